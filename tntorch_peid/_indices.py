@@ -1,0 +1,57 @@
+"""Index sets: (count, modes) int64 tensors. Flat indices would overflow on large grids."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def empty_prefix(device: torch.device) -> Tensor:
+    """The one index over no modes."""
+    return torch.zeros(1, 0, dtype=torch.long, device=device)
+
+
+def every_index(shape: Sequence[int], device: torch.device) -> Tensor:
+    """All indices of a small grid, in row-major order."""
+    flat = torch.arange(math.prod(shape), device=device)
+    strides = torch.tensor([math.prod(shape[k + 1 :]) for k in range(len(shape))], device=device)
+    return flat[:, None] // strides % torch.tensor(shape, device=device)
+
+
+def extended(rows: Tensor, parents: Tensor, index: Tensor) -> Tensor:
+    """Row `parents[p]` with `index[p]` appended, for each p."""
+    return torch.cat([rows[parents], index[:, None]], 1)
+
+
+def _first_occurrence(rows: Tensor) -> Tensor:
+    order = torch.arange(len(rows), device=rows.device)
+    if rows.numel() == 0:
+        return torch.zeros_like(order)
+    groups = rows.unique(dim=0, return_inverse=True)[1]
+    return torch.full_like(order, len(rows)).scatter_reduce(0, groups, order, "amin")[groups]
+
+
+def distinct(rows: Tensor) -> Tensor:
+    """`rows` without repeats, in their order."""
+    return rows[_first_occurrence(rows) == torch.arange(len(rows), device=rows.device)]
+
+
+def positions(rows: Tensor, within: Tensor) -> Tensor:
+    """Where each row stands in `within`, or -1."""
+    found = _first_occurrence(torch.cat([within, rows]))[len(within) :]
+    return torch.where(found < len(within), found, -1)
+
+
+def block_sizes(shape: Sequence[int], counts: Sequence[int], points: Sequence[int]) -> int:
+    """The samples in d blocks with `counts` indices on each side of a bond, or all it has, and `points` in a mode."""
+
+    def side(shape: Sequence[int], counts: Sequence[int]) -> list[int]:
+        limit = max(counts, default=1)
+        available = itertools.accumulate(shape[:-1], lambda total, n: min(total * n, limit))
+        return [1, *map(min, counts, available)]
+
+    return sum(map(math.prod, zip(side(shape, counts), points, side(shape[::-1], counts[::-1])[::-1], strict=True)))
