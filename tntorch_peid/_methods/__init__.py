@@ -1,0 +1,21 @@
+"""The table of methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from . import par, seq
+from .auto.rounds import auto
+from .paper import averaged, one_sided, run, two_sided
+from .task import Outcome, Task
+
+METHODS: dict[str, Callable[[Task], Outcome]] = {
+    "auto": auto,
+    "par": partial(run, par.SWEEP, one_sided),
+    "seq": partial(run, seq.SWEEP, one_sided),
+    "par2": partial(run, par.SWEEP, two_sided),
+    "seq2": partial(run, seq.SWEEP, two_sided),
+    "round-par": partial(run, par.SWEEP, averaged),
+    "round-seq": partial(run, seq.SWEEP, averaged),
+}

@@ -1,0 +1,139 @@
+"""How much each sweep samples: its tolerance and oversampling, fitted to the budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from ..._errors import OverBudget, require_memory
+from ..._gradient import gradient_cost
+from ..._indices import block_sizes
+from ..._linalg import unit
+from ..._pivots import closed, mirrored
+from ..._rounding import truncated
+from ..._search import Find
+from ..._train import Train, ranks_of, reverse, right_orthogonal
+from ..task import Task
+from .modes import Mode, known_fibres
+from .skeleton import Skeleton
+from .sweep import narrow_sweep, wide_sweep
+
+FIRST_EXTRA = 6  # the first oversampling, plus a quarter of the rank
+GROWTH = 1.5
+DEPTH = 0.05  # a sweep keeps directions down to this share of the error aimed at
+FIRST_DEPTH = 0.003  # the same, as a share of the input's last singular values
+SPARE_POINTS = 2, 12
+SWEEP_SHARE = 0.8  # of the budget; the rest is for fibres that complete the mode bases
+
+
+class Plan:
+    """The first sweep is planned from the input alone, each later one from how the last did.
+
+    Lists here are in the order of the unturned tensor's bonds.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, target = task, task.target
+        self._start = right_orthogonal(task.start)
+        self._own = list(map(min, ranks_of(self._start), target.ranks))
+        ranks = target.ranks if target.eps is None else self._own
+        self._extra = task.oversampling or [FIRST_EXTRA + rank // 4 for rank in ranks]
+        self._wanted = [rank + p for rank, p in zip(ranks, self._extra, strict=True)]
+        self._least = [0] * len(ranks)
+        self._tolerance = self._per_bond(self._first_depth())
+        self._last_error = math.inf
+        self._modes, ends = [], [1, *self._wanted, 1]
+        for k, known in enumerate(known_fibres(self._start, task.source.floor, task.sampler)):
+            # Spare points reveal a fibre outside the basis, and cost little where a block is small.
+            spare = min(max(SPARE_POINTS[0], len(known) // (ends[k] * ends[k + 1])), SPARE_POINTS[1])
+            self._modes.append(Mode(known, spare, task.sampler))
+            self._modes[k].resolve(self._tolerance)
+        self._skeleton = Skeleton(task.source, task.sampler, self._modes)
+        self.sweeps = 0
+
+    def _per_bond(self, error: float) -> float:
+        return max(self._task.source.floor, error / math.sqrt(len(self._own)))
+
+    def _first_depth(self) -> float:
+        if self._task.target.eps is not None:
+            return DEPTH * self._task.target.eps
+        spectra = truncated(self._start, self._own)[1]
+        last = sorted(float(unit(values)[:rank][-1]) for values, rank in zip(spectra, self._own, strict=True))
+        return FIRST_DEPTH * last[len(last) // 2]
+
+    def _oriented(self, values: list[int]) -> list[int]:
+        return values[::-1] if self._skeleton.turned else values
+
+    def cost(self, counts: list[int] | None = None) -> int:
+        """About what the next sweep evaluates with `counts` rows at each bond; by default, those it wants."""
+        counts = counts or self._wanted
+        if self.sweeps:
+            return self._skeleton.cost(self._oriented(counts))
+        return block_sizes(self._task.source.shape, counts, [len(mode.points) for mode in self._modes])
+
+    def require_room(self) -> None:
+        require_memory(self.cost(), self._task.source.dtype.itemsize, "Lower oversampling or the ranks")
+
+    def _most_rows(self) -> list[int]:
+        """The most rows that the budget allows. Raises OverBudget if those could not improve anything."""
+        source, target = self._task.source, self._task.target
+        if source.remaining == math.inf:
+            return [2**62] * len(self._own)
+        fewest = self._oriented([len(rows) for rows in self._skeleton.rows[1:]]) if self.sweeps else self._own
+        set_aside = source.gradient_cost
+        for twentieths in (60, *range(20, -1, -1)):
+            counts = [a + max(0, b - a) * twentieths // 20 for a, b in zip(fewest, self._wanted, strict=True)]
+            source.gradient_cost = max(set_aside, gradient_cost(source.shape, list(map(min, counts, target.ranks))))
+            if self.cost(counts) <= SWEEP_SHARE * source.remaining and (counts != fewest or twentieths > 20):
+                return counts
+        source.gradient_cost = set_aside
+        raise OverBudget
+
+    def sweep(self) -> Train:
+        most = self._most_rows()
+        if not self.sweeps:
+            self._choose_columns(list(map(min, most, self._wanted)))
+        self.sweeps += 1
+        return wide_sweep(self._skeleton, self._tolerance, *map(self._oriented, (self._extra, self._least, most)))
+
+    def _choose_columns(self, counts: Sequence[int]) -> None:
+        """The first columns: any pivots that the user gave, and those that suit the input's right factors."""
+        skeleton, pivots = self._skeleton, self._task.pivots
+        skeleton.turn()
+        frame = self._start[0].data.new_ones(1, 1)
+        given = [rows.to(frame.device) for rows in closed(mirrored(pivots.right))] if pivots else None
+        for k, (core, count) in enumerate(zip(reverse(self._start), counts[::-1], strict=False)):
+            if given:
+                skeleton.rows[k + 1].include(skeleton.rows[k], given[k], frame.real.new_zeros(len(given[k])))
+            frame = skeleton.grow(k, frame, core, count)
+        skeleton.turn()
+
+    def narrow(self) -> Train:
+        target = self._task.target
+        return narrow_sweep(
+            self._skeleton, self._oriented(target.ranks) if target.eps is None else [1] * len(self._own)
+        )
+
+    def deepen(self, wide: Train, wide_error: float, aim: float, find: Find | None) -> None:
+        """Plan a larger sweep in the other direction, which resolves the error `aim` and takes in `find`."""
+        task, skeleton = self._task, self._skeleton
+        # Rough data can give blocks of low rank that say little about the rest, so a slow gain forces growth.
+        slow, self._last_error = wide_error > self._last_error / 2, wide_error
+        # At fixed ranks, the second sweep gains enough from its better columns.
+        settled = self.sweeps > 1 or task.target.eps is not None
+        if settled and task.oversampling is None:
+            self._extra = [math.ceil(GROWTH * p) for p in self._extra]
+        sides = zip(skeleton.rows[1:], skeleton.columns, strict=False)
+        counts = self._oriented([max(map(len, side)) for side in sides])
+        self._least = [count + p // 2 if slow else 0 for count, p in zip(counts, self._extra, strict=True)]
+        self._wanted = [max(n, r + 2 * p) for n, r, p in zip(self._least, ranks_of(wide), self._extra, strict=True)]
+        lower = self._tolerance / (2 if slow or (self.sweeps > 1 and task.target.eps is None) else 1)
+        self._tolerance = max(task.source.floor, min(lower, self._per_bond(DEPTH * aim)))
+        for mode in self._modes:
+            mode.resolve(self._tolerance)
+            if slow:
+                mode.spare *= 2
+                mode.choose_points()
+        if find:
+            skeleton.include(find.point, find.peakedness)
+        skeleton.turn()

@@ -1,0 +1,38 @@
+"""Choosing and weighting the rows at which an orthonormal basis is sampled."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._linalg import norm, strong_rows
+from ..._sampling import Sampler
+
+WEAK = 0.1  # a direction that the held rows show less than this, relative to the mean, gets a row of its own
+
+
+def prominence(frame: Tensor) -> Tensor:
+    """sqrt(density) of each row under an even mix of leverage and uniform sampling. A row's weight is its inverse."""
+    leverage = norm(frame, 1) / math.sqrt(frame.shape[1])
+    return torch.hypot(leverage, torch.ones_like(leverage)) * math.sqrt(0.5)
+
+
+def more_rows(held: Tensor, pool: Tensor, odds: Tensor, count: int, sampler: Sampler) -> Tensor:
+    """Rows of `pool` to join the rows `held` of the same basis, both weighted.
+
+    First a strong row for each direction that `held` hardly sees, then draws in proportion to the
+    square of `odds`, up to `count` in all. Rows with zero odds are taken already.
+    """
+    free = odds > 0
+    if len(held):
+        strengths, directions = torch.linalg.eigh(held.mH @ held)
+        weak = int((strengths <= WEAK * len(held) / 2).sum())
+        pool = pool @ directions[:, :weak] * free[:, None]
+    count = min(max(count, pool.shape[1]), int(free.sum()))
+    # The largest of log-odds plus Gumbel noise are a draw without replacement.
+    keys = 2 * odds.log() - (-sampler.fractions(len(odds)).clamp_min(1e-30).log()).log()
+    if pool.shape[1]:
+        keys[strong_rows(pool)] = math.inf
+    return keys.masked_fill(~free, -math.inf).topk(count).indices
