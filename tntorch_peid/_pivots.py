@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -71,7 +72,7 @@ class Pivots:
         return all(
             bool((positions(longer[:, :-1], shorter) >= 0).all())
             for side in (self.left, mirrored(self.right))
-            for shorter, longer in zip(side, side[1:], strict=False)
+            for shorter, longer in itertools.pairwise(side)
         )
 
     def __repr__(self) -> str:

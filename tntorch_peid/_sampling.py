@@ -23,6 +23,12 @@ class Sampler:
         self._generator = torch.Generator(device).manual_seed(seed)
         self._dtype = working_dtype(torch.float32, device)
 
+    def copy(self) -> Sampler:
+        """A sampler that makes the same draws as this one will."""
+        twin = Sampler(0, self.device)
+        twin._generator.set_state(self._generator.get_state())
+        return twin
+
     def fractions(self, *size: int) -> Tensor:
         return torch.rand(size, generator=self._generator, dtype=self._dtype, device=self.device)
 

@@ -6,6 +6,7 @@ relative errors are the same in both. So a stored core is the true core over sqr
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -112,7 +113,7 @@ def entries(train: Train, points: Tensor) -> Tensor:
 def left_orthogonal(train: Train) -> Train:
     """The same tensor with orthonormal columns in every core but the last."""
     result, data = [], train[0].data
-    for core, following in zip(train, train[1:], strict=False):
+    for core, following in itertools.pairwise(train):
         q, r = torch.linalg.qr(data.flatten(0, 1))
         result.append(core.holding(q.unflatten(0, data.shape[:2])))
         data = apply_left(r, following.data)

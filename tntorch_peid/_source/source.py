@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 import torch
@@ -47,12 +47,14 @@ class Source:
         self.max_evals = max_evals
         self.progress = progress or Progress(verbose=False)
         self.evaluations = 0
+        self.requested = 0  # values handed out, cached ones too
         self.seconds = 0.0
         self.reserved = 0  # evaluations of the budget that are set aside for later
         self.gradient_cost = 0  # set aside too, once the values turn out to carry a graph
         self.differentiable = function.plainly_differentiable()
         self._function, self._batch_size, self._executor = function, batch_size, executor
         self._dtype = dtype
+        self._frozen = False
         self._values_eps = 0.0
         self._samples: Samples | None = None if cache is None else cache._open(function.grid)
         if self._samples is not None and self._samples.dtype is not None:
@@ -78,6 +80,25 @@ class Source:
         return max(self.precision, 4 * torch.finfo(self.dtype).eps)
 
     @property
+    def exact(self) -> float:
+        """The relative error that rounding errors alone can cause in a train."""
+        return 8 * math.sqrt(len(self.shape)) * self.floor
+
+    @property
+    def cached(self) -> int:
+        return 0 if self._samples is None else len(self._samples)
+
+    @contextmanager
+    def cache_only(self) -> Iterator[None]:
+        """Hide the budget from plans, and raise OverBudget at the first point that is not cached."""
+        saved = self.max_evals, self.reserved, self.requested
+        self.max_evals, self._frozen = None, True
+        try:
+            yield
+        finally:
+            (self.max_evals, self.reserved, self.requested), self._frozen = saved, False
+
+    @property
     def remaining(self) -> float:
         """Evaluations that may still be spent."""
         if self.max_evals is None:
@@ -86,6 +107,7 @@ class Source:
 
     def sample(self, patches: Sequence[Patch]) -> list[Tensor]:
         """The (A, S, C) values of each patch. Raises OverBudget rather than pass the budget."""
+        self.requested += sum(patch.count for patch in patches)
         if self._samples is None:
             return self._evaluate(patches, keep_graph=False)
         missing = self._samples.missing(patches)
@@ -112,6 +134,8 @@ class Source:
         return blocks
 
     def _afford(self, count: int) -> None:
+        if count and self._frozen:
+            raise OverBudget
         if count and count > self.remaining:
             needed = (self.max_evals or 0) - self.remaining + count
             raise OverBudget(

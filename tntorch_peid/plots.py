@@ -1,0 +1,74 @@
+"""Error against oversampling and against evaluations. Drawing needs matplotlib, the extra `plots`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ._options import one_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["against_evaluations", "against_oversampling"]
+
+Runs = Mapping[str, Sequence[Mapping[str, Any]]]
+
+_QUANTITIES = {"val_eps": "relative error", "reduction_factor": "reduction factor"}
+_MARKERS = "os^vD<>PX"
+
+
+def against_oversampling(
+    oversampling: Sequence[float], runs: Runs, *, quantity: str = "val_eps", ax: Axes | None = None
+) -> Axes:
+    """One line for each label of `runs`, which maps it to one info for each value of `oversampling`.
+
+    Args:
+        oversampling: The values of p on the horizontal axis.
+        runs: Infos from `peid_refine`, or any dicts with the key `quantity`.
+        quantity: "val_eps" or "reduction_factor", drawn on a logarithmic axis.
+        ax: The axes to draw on and return. By default a new figure is made.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+        ValueError: If `quantity` is unknown, an info lacks it, or the lengths differ.
+    """
+    for label, infos in runs.items():
+        if len(infos) != len(oversampling):
+            raise ValueError(
+                f"runs[{label!r}] has {len(infos)} infos for {len(oversampling)} values of oversampling. "
+                "Give one info for each value."
+            )
+    return _draw(dict.fromkeys(runs, oversampling), runs, quantity, ax, "oversampling p", "linear")
+
+
+def against_evaluations(runs: Runs, *, quantity: str = "val_eps", ax: Axes | None = None) -> Axes:
+    """As `against_oversampling`, with each info's `nsamples` on a logarithmic horizontal axis."""
+    return _draw(_column(runs, "nsamples"), runs, quantity, ax, "function evaluations", "log")
+
+
+def _column(runs: Runs, key: str) -> dict[str, Sequence[float]]:
+    for label, infos in runs.items():
+        if not all(isinstance(info, Mapping) and key in info for info in infos):
+            raise ValueError(
+                f"runs[{label!r}] has an entry without {key!r}. Pass a list of infos from return_info=True."
+            )
+    return {label: [float(info[key]) for info in infos] for label, infos in runs.items()}
+
+
+def _draw(
+    abscissas: Mapping[str, Sequence[float]], runs: Runs, quantity: str, ax: Axes | None, xlabel: str, xscale: str
+) -> Axes:
+    ordinates = _column(runs, one_of(quantity, "quantity", _QUANTITIES))
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("tntorch_peid.plots needs matplotlib. Run: pip install matplotlib") from error
+        ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
+    for number, (label, values) in enumerate(ordinates.items()):
+        ax.plot(abscissas[label], values, marker=_MARKERS[number % len(_MARKERS)], markersize=4, label=label)
+    ax.set(xlabel=xlabel, ylabel=_QUANTITIES[quantity], xscale=xscale, yscale="log")
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)  # beside the axes, where it hides nothing
+    return ax
