@@ -1,0 +1,31 @@
+"""Run the named sections, or all but the paper's table."""
+
+from __future__ import annotations
+
+import argparse
+
+import torch
+
+from . import accuracy, fixed_ranks, paper, scale
+
+DEFAULT = [
+    *(fixed_ranks.smooth, fixed_ranks.hard, fixed_ranks.varied, fixed_ranks.oversampled, fixed_ranks.alpha),
+    *(accuracy.eps, accuracy.budget, scale.growth, scale.largest, scale.workers),
+]
+SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper]}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(SECTIONS))
+    parser.add_argument("--seeds", type=int, default=10)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - SECTIONS.keys():
+        parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
+    torch.set_default_dtype(torch.float64)
+    for section in [SECTIONS[name] for name in arguments.sections] or DEFAULT:
+        section(arguments.seeds)
+
+
+if __name__ == "__main__":
+    main()

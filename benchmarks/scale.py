@@ -1,0 +1,74 @@
+"""Large tensors and expensive functions."""
+
+from __future__ import annotations
+
+import multiprocessing
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from statistics import median
+
+import torch
+
+from tntorch_peid import problems
+
+from .cases import MATERN10, Case
+from .fixed_ranks import refined
+from .harness import measure, table
+
+POINT_SECONDS = 100e-6
+
+
+def _hilbert(d: int, n: int) -> Case:
+    return Case(f"Hilbert d={d}, n={n}", *problems.hilbert(d, n), [8] * (d - 1))
+
+
+def growth(seeds: int) -> None:
+    """What ten times the mode size, or the dimension, costs at rank 8."""
+
+    def costs(case: Case) -> list[float]:
+        runs = [refined(measure(case.start, seed), seed) for seed in range(min(seeds, 5))]
+        return [median(getattr(run, key) for run in runs) for key in ("evaluations", "megabytes", "seconds")]
+
+    def row(small: Case, large: Case) -> list[object]:
+        return [small.name, large.name, *(b / a for a, b in zip(costs(small), costs(large), strict=True))]
+
+    pairs = [(_hilbert(10, 200), _hilbert(10, 2000)), (_hilbert(10, 20), _hilbert(100, 20))]
+    table("growth", ["from", "to", "evaluations", "memory", "time"], (row(*pair) for pair in pairs))
+
+
+def largest(seeds: int) -> None:
+    """The paper's largest case, once."""
+    start = measure(MATERN10.start, 0)
+    run = refined(start, 0)
+    errors = float(run.info["val_eps_before"]), float(run.info["val_eps"])
+    header = ["problem", "val_eps before", "val_eps", "evaluations", "peak MB", "time / input's"]
+    table("largest", header, [[MATERN10.name, *errors, run.evaluations, run.megabytes, run.seconds / start.seconds]])
+
+
+def _expensive(x: torch.Tensor) -> torch.Tensor:
+    """Keeps a core busy, since workers that sleep would gain even on one core."""
+    until = time.process_time() + POINT_SECONDS * len(x)
+    while time.process_time() < until:
+        pass
+    return 1 / (1 + x.sum(1))
+
+
+def workers(seeds: int) -> None:
+    """Two worker processes against none, for a function that costs 100 microseconds a point."""
+    start = measure(Case("hilbert6", *problems.hilbert(6, 50), [8] * 5).start, 0)
+
+    def rows() -> Iterator[list[object]]:
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            for method, options in (("auto", {}), ("par", {"oversampling": 10}), ("par2", {"oversampling": 10})):
+                refined(start, 0, function=_expensive, executor=pool, max_evals=2000)  # starts the workers
+                gains = []
+                for seed in range(min(seeds, 3)):
+                    alone, shared = (
+                        refined(start, seed, function=_expensive, method=method, executor=executor, **options)
+                        for executor in (None, pool)
+                    )
+                    gains.append(alone.seconds / shared.seconds)
+                yield [method, alone.evaluations, median(gains)]
+
+    table("workers", ["method", "evaluations", "faster on two workers"], rows())
