@@ -15,6 +15,11 @@ def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 def norm(x: Tensor, dim: int | None = None) -> Tensor:
     """The Euclidean norm, for entries whose squares would overflow or underflow too."""
+    plain: Tensor = torch.linalg.vector_norm(x, dim=dim)
+    if plain.numel():
+        least, most = map(float, plain.aminmax())
+        if least > torch.finfo(plain.dtype).tiny ** 0.25 and most < math.inf:
+            return plain
     size = x.abs()
     peak = size.amax(() if dim is None else dim, keepdim=True).clamp_min(torch.finfo(size.dtype).tiny)
     result: Tensor = torch.linalg.vector_norm(size / peak, dim=dim, keepdim=True) * peak

@@ -17,7 +17,7 @@ from ._methods.task import Outcome
 from ._options import Target
 from ._pivots import Pivots, pivots_of
 from ._source.source import Source
-from ._train import from_cores
+from ._train import from_cores, ranks_of
 
 _SHORTFALLS = {
     "precision": "rounding errors in the values allow no better. Raise eps, or compute in float64",
@@ -49,7 +49,8 @@ def result_info(
     """The info of the new tensor, with the method's own `pivots` if they match its ranks."""
     ranks = [core.shape[2] for core in cores[:-1]]
     if pivots is None or any(list(map(len, side)) != ranks for side in (pivots.left, pivots.right)):
-        pivots = pivots_of(from_cores(cores, source.dtype))
+        padded = ranks_of(outcome.train) != ranks
+        pivots = pivots_of(from_cores(cores, source.dtype) if padded else outcome.train)
     return write_info(
         pivots.left,
         pivots.right,

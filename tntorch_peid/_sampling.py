@@ -71,15 +71,16 @@ class Sampler:
         if core.basis is None:
             return self._choose(_squared(options).sum(2))
         # Drawing the next bond's index first gives the same law for n * s work, not n * s * r.
-        bond = self._choose(_squared(options).sum(1))
+        bond = self._choose(_squared(options.clone()).sum(1))
         return self._choose(_squared(options[torch.arange(len(state), device=self.device), :, bond] @ core.basis.T))
 
     def _choose(self, odds: Tensor) -> Tensor:
         """One column for each row; `torch.multinomial` is fifty times slower at this."""
-        running = odds.cumsum(1)
+        running = odds.cumsum_(1)
         marks = self.fractions(len(odds), 1) * running[:, -1:]
         return torch.searchsorted(running, marks, right=True)[:, 0].clamp_max(odds.shape[1] - 1)
 
 
 def _squared(x: Tensor) -> Tensor:
-    return (x.abs() if x.is_complex() else x).square()
+    """In place where it can be, since fresh memory costs more here than the arithmetic."""
+    return (x.abs() if x.is_complex() else x).square_()

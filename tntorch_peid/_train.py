@@ -93,7 +93,7 @@ def feasible_ranks(ranks: Sequence[int], shape: Sequence[int]) -> list[int]:
 
 def reverse(train: Train) -> Train:
     """The same tensor with its modes in the opposite order."""
-    return [core.holding(core.data.permute(2, 1, 0)) for core in train[::-1]]
+    return [core.holding(core.data.permute(2, 1, 0).contiguous()) for core in train[::-1]]
 
 
 def interface(train: Train, prefixes: Tensor) -> Tensor:

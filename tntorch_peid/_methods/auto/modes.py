@@ -16,14 +16,15 @@ FULL_SHARE = 0.75  # past this share of a mode, sampling all of it is simpler an
 SKETCH = 32
 
 
-def known_fibres(train: Train, floor: float, sampler: Sampler) -> list[Tensor]:
-    """For each mode of a right-orthogonal train, its singular vectors times its relative singular values."""
-    known, carry = [], train[0].data.new_ones(1, 1)
+def known_fibres(train: Train, floor: float, sampler: Sampler) -> tuple[list[Tensor], list[Tensor]]:
+    """Of a right-orthogonal train: each mode's singular vectors times their relative values, and each bond's values."""
+    known, spectra, carry = [], [], train[0].data.new_ones(1, 1)
     for core in train:
         centre = unit(apply_left(carry, core.data))
         known.append(_principal_part(centre.transpose(0, 1).flatten(1), floor, sampler))
         carry = torch.linalg.qr(centre.flatten(0, 1), mode="r").R
-    return known
+        spectra.append(torch.linalg.svdvals(carry))
+    return known, spectra[:-1]
 
 
 def _principal_part(matrix: Tensor, floor: float, sampler: Sampler) -> Tensor:

@@ -8,9 +8,7 @@ from collections.abc import Sequence
 from ..._errors import OverBudget, require_memory
 from ..._gradient import gradient_cost
 from ..._indices import block_sizes
-from ..._linalg import unit
 from ..._pivots import closed, mirrored
-from ..._rounding import truncated
 from ..._search import Find
 from ..._train import Train, ranks_of, reverse, right_orthogonal
 from ..task import Task
@@ -40,10 +38,12 @@ class Plan:
         self._extra = task.oversampling or [FIRST_EXTRA + rank // 4 for rank in ranks]
         self._wanted = [rank + p for rank, p in zip(ranks, self._extra, strict=True)]
         self._least = [0] * len(ranks)
-        self._tolerance = self._per_bond(self._first_depth())
+        fibres, spectra = known_fibres(self._start, task.source.floor, task.sampler)
+        last = sorted(float(values[:rank][-1]) for values, rank in zip(spectra, self._own, strict=True))
+        self._tolerance = self._per_bond(FIRST_DEPTH * last[len(last) // 2] if target.eps is None else DEPTH * target.eps)
         self._last_error = math.inf
         self._modes, ends = [], [1, *self._wanted, 1]
-        for k, known in enumerate(known_fibres(self._start, task.source.floor, task.sampler)):
+        for k, known in enumerate(fibres):
             # Spare points reveal a fibre outside the basis, and cost little where a block is small.
             spare = min(max(SPARE_POINTS[0], len(known) // (ends[k] * ends[k + 1])), SPARE_POINTS[1])
             self._modes.append(Mode(known, spare, task.sampler))
@@ -53,13 +53,6 @@ class Plan:
 
     def _per_bond(self, error: float) -> float:
         return max(self._task.source.floor, error / math.sqrt(len(self._own)))
-
-    def _first_depth(self) -> float:
-        if self._task.target.eps is not None:
-            return DEPTH * self._task.target.eps
-        spectra = truncated(self._start, self._own)[1]
-        last = sorted(float(unit(values)[:rank][-1]) for values, rank in zip(spectra, self._own, strict=True))
-        return FIRST_DEPTH * last[len(last) // 2]
 
     def _oriented(self, values: list[int]) -> list[int]:
         return values[::-1] if self._skeleton.turned else values
