@@ -16,7 +16,7 @@ from .modes import Mode, known_fibres
 from .skeleton import Skeleton
 from .sweep import narrow_sweep, wide_sweep
 
-FIRST_EXTRA = 6  # the first oversampling, plus a quarter of the rank
+FIRST_EXTRA = 8  # the first oversampling, plus a third of the rank
 GROWTH = 1.5
 DEPTH = 0.05  # a sweep keeps directions down to this share of the error aimed at
 FIRST_DEPTH = 0.003  # the same, as a share of the input's last singular values
@@ -35,7 +35,7 @@ class Plan:
         self._start = right_orthogonal(task.start)
         self._own = list(map(min, ranks_of(self._start), target.ranks))
         ranks = target.ranks if target.eps is None else self._own
-        self._extra = task.oversampling or [FIRST_EXTRA + rank // 4 for rank in ranks]
+        self._extra = task.oversampling or [FIRST_EXTRA + rank // 3 for rank in ranks]
         self._wanted = [rank + p for rank, p in zip(ranks, self._extra, strict=True)]
         self._least = [0] * len(ranks)
         fibres, spectra = known_fibres(self._start, task.source.floor, task.sampler)
