@@ -40,7 +40,9 @@ class Plan:
         self._least = [0] * len(ranks)
         fibres, spectra = known_fibres(self._start, task.source.floor, task.sampler)
         last = sorted(float(values[:rank][-1]) for values, rank in zip(spectra, self._own, strict=True))
-        self._tolerance = self._per_bond(FIRST_DEPTH * last[len(last) // 2] if target.eps is None else DEPTH * target.eps)
+        self._tolerance = self._per_bond(
+            FIRST_DEPTH * last[len(last) // 2] if target.eps is None else DEPTH * target.eps
+        )
         self._last_error = math.inf
         self._modes, ends = [], [1, *self._wanted, 1]
         for k, known in enumerate(fibres):
