@@ -81,8 +81,9 @@ class Source:
 
     @property
     def exact(self) -> float:
-        """The relative error that rounding errors alone can cause in a train."""
-        return 8 * math.sqrt(len(self.shape)) * self.floor
+        """The relative error that rounding can cause in a train: that of the values, and that of d solves in a row."""
+        d = len(self.shape)
+        return max(8 * math.sqrt(d) * self.floor, 100 * d * torch.finfo(torch.float64).eps)
 
     @property
     def cached(self) -> int:

@@ -64,6 +64,10 @@ class Mode:
         if not len(self.points):
             self.extend(self._known.new_ones(self.size, 1), 0.0)
 
+    def likely_growth(self, more_rank: int) -> int:
+        """A guess at the fibres that `more_rank` brings. The input has shown them all if it has weaker ones left."""
+        return 0 if self._known.shape[1] else min(more_rank // 2, self.size - len(self.points))
+
     def extend(self, fibres: Tensor, cutoff: float) -> bool:
         """Add what the (n, count) `fibres` hold outside the basis, above `cutoff`. Whether anything was."""
         if self.basis is None:
@@ -96,7 +100,8 @@ class Mode:
         odds = prominence(self.basis)
         held = self.basis[self.points] / odds[self.points, None]
         count = self.basis.shape[1] + self.spare - len(self.points)
-        self.points = torch.cat([self.points, more_rows(held, self.basis, odds * free, count, self._sampler)])
+        picks = more_rows(held, self.basis, (odds * free)[None], count, self._sampler)
+        self.points = torch.cat([self.points, picks])
         self.weights = 1 / (odds[self.points] * math.sqrt(len(self.points)))
         self._solver = pseudo_inverse(self.weights[:, None] * self.basis[self.points]) * self.weights
 

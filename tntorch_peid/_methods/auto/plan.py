@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
+from operator import mul
+
+from torch import Tensor
 
 from ..._errors import OverBudget, require_memory
 from ..._gradient import gradient_cost
 from ..._indices import block_sizes
 from ..._pivots import closed, mirrored
 from ..._search import Find
-from ..._train import Train, ranks_of, reverse, right_orthogonal
+from ..._train import Train, left_orthogonal, ranks_of, reverse, right_orthogonal
 from ..task import Task
 from .modes import Mode, known_fibres
 from .skeleton import Skeleton
@@ -20,6 +24,7 @@ FIRST_EXTRA = 8  # the first oversampling, plus a third of the rank
 GROWTH = 1.5
 DEPTH = 0.05  # a sweep keeps directions down to this share of the error aimed at
 FIRST_DEPTH = 0.003  # the same, as a share of the input's last singular values
+SPARE_RANK = 3
 SPARE_POINTS = 2, 12
 SWEEP_SHARE = 0.8  # of the budget; the rest is for fibres that complete the mode bases
 
@@ -64,7 +69,10 @@ class Plan:
         counts = counts or self._wanted
         if self.sweeps:
             return self._skeleton.cost(self._oriented(counts))
-        return block_sizes(self._task.source.shape, counts, [len(mode.points) for mode in self._modes])
+        shape, gains = self._task.source.shape, [0, *(max(0, a - b) for a, b in zip(counts, self._own, strict=True)), 0]
+        fibres = [mode.likely_growth(max(pair)) for mode, pair in zip(self._modes, pairwise(gains), strict=True)]
+        points = [len(mode.points) + count for mode, count in zip(self._modes, fibres, strict=True)]
+        return block_sizes(shape, counts, points) + sum(map(mul, fibres, shape))
 
     def require_room(self) -> None:
         require_memory(self.cost(), self._task.source.dtype.itemsize, "Lower oversampling or the ranks")
@@ -76,10 +84,10 @@ class Plan:
             return [2**62] * len(self._own)
         fewest = self._oriented([len(rows) for rows in self._skeleton.rows[1:]]) if self.sweeps else self._own
         set_aside = source.gradient_cost
-        for twentieths in (60, *range(20, -1, -1)):
+        for twentieths in (60, 40, 30, *range(20, -1, -1)):
             counts = [a + max(0, b - a) * twentieths // 20 for a, b in zip(fewest, self._wanted, strict=True)]
             source.gradient_cost = max(set_aside, gradient_cost(source.shape, list(map(min, counts, target.ranks))))
-            if self.cost(counts) <= SWEEP_SHARE * source.remaining and (counts != fewest or twentieths > 20):
+            if self.cost(counts) <= SWEEP_SHARE * source.remaining and (counts != fewest or twentieths == 60):
                 return counts
         source.gradient_cost = set_aside
         raise OverBudget
@@ -89,19 +97,33 @@ class Plan:
         if not self.sweeps:
             self._choose_columns(list(map(min, most, self._wanted)))
         self.sweeps += 1
-        return wide_sweep(self._skeleton, self._tolerance, *map(self._oriented, (self._extra, self._least, most)))
+        target = self._task.target
+        least_ranks = [rank + SPARE_RANK if target.eps is None else 1 for rank in target.ranks]
+        sizes = map(self._oriented, (least_ranks, self._extra, self._least, most))
+        return wide_sweep(self._skeleton, self._tolerance, *sizes)
 
     def _choose_columns(self, counts: Sequence[int]) -> None:
-        """The first columns: any pivots that the user gave, and those that suit the input's right factors."""
+        """The first columns, which suit the input's right factors, and any pivots that the user gave."""
         skeleton, pivots = self._skeleton, self._task.pivots
+        if pivots:
+            self._take_in(left_orthogonal(self._start), pivots.left)
         skeleton.turn()
-        frame = self._start[0].data.new_ones(1, 1)
-        given = [rows.to(frame.device) for rows in closed(mirrored(pivots.right))] if pivots else None
-        for k, (core, count) in enumerate(zip(reverse(self._start), counts[::-1], strict=False)):
-            if given:
-                skeleton.rows[k + 1].include(skeleton.rows[k], given[k], frame.real.new_zeros(len(given[k])))
+        train = reverse(self._start)
+        if pivots:
+            self._take_in(train, mirrored(pivots.right))
+        frame = train[0].data.new_ones(1, 1)
+        for k, (core, count) in enumerate(zip(train, counts[::-1], strict=False)):
             frame = skeleton.grow(k, frame, core, count)
         skeleton.turn()
+
+    def _take_in(self, train: Train, prefixes: Sequence[Tensor]) -> None:
+        """Make rows and mode points of `prefixes`, weighted by where they lie in the left-orthogonal `train`."""
+        skeleton, frame = self._skeleton, train[0].data.new_ones(1, 1)
+        for k, (core, given) in enumerate(zip(train, closed(prefixes), strict=False)):
+            index = given.to(frame.device)
+            skeleton.rows[k + 1].include(skeleton.rows[k], index, frame.real.new_zeros(len(index)))
+            skeleton.modes[k].include(index[:, -1])
+            frame = skeleton.grow(k, frame, core, None)
 
     def narrow(self) -> Train:
         target = self._task.target
@@ -113,7 +135,8 @@ class Plan:
         """Plan a larger sweep in the other direction, which resolves the error `aim` and takes in `find`."""
         task, skeleton = self._task, self._skeleton
         # Rough data can give blocks of low rank that say little about the rest, so a slow gain forces growth.
-        slow, self._last_error = wide_error > self._last_error / 2, wide_error
+        slow = wide_error > self._last_error / 2 and task.oversampling is None
+        self._last_error = wide_error
         # At fixed ranks, the second sweep gains enough from its better columns.
         settled = self.sweeps > 1 or task.target.eps is not None
         if settled and task.oversampling is None:

@@ -16,7 +16,7 @@ from ..._search import Find, climb, scout
 from ..._train import Train, ranks_of, root_mean_square
 from ..._validation import Check, difference
 from ..task import Outcome, Patience, Task
-from .contest import Contest
+from .contest import SMALLEST_CHECK, Contest
 from .plan import Plan
 
 NEAR = 0.3  # a wide train this far below the rounded one's error adds under 5% to it
@@ -52,7 +52,7 @@ def _rounds(task: Task, contest: Contest) -> Outcome:
     eps, entries = target.eps or 0.0, math.prod(source.shape)
     plan, patience = Plan(task), Patience(STALL) if target.eps is None else Patience()
     plan.require_room()
-    if source.max_evals and entries > source.max_evals:
+    if SMALLEST_CHECK < (source.max_evals or 0) < entries:
         # One value shows whether a gradient has to be paid for too.
         source.at(torch.zeros(1, d, dtype=torch.long, device=source.device))
     while entries > min(source.requested + 2 * (plan.cost() + contest.check_size), source.remaining):
@@ -62,11 +62,6 @@ def _rounds(task: Task, contest: Contest) -> Outcome:
         train = _cut(wide, task)
         check = contest.challenge(train, difference(train, wide))
         error, wide_error = check.errors(train, wide)
-        if task.oversampling is not None and target.eps is None:
-            if wide_error > NO_WIDER * error:
-                _try_narrow(task, contest, plan)
-            return contest.outcome("done")
-
         find = _search(task, wide, check)
         hidden = ratio(find.mass, root_mean_square(wide)) if find else 0.0
         reached = max(eps, min(error, contest.error))

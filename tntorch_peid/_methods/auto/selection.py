@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._linalg import norm, strong_rows
 from ..._sampling import Sampler
 
+FIRST_CHILD = 4.0  # added to its log-odds
 WEAK = 0.1  # a direction that the held rows show less than this, relative to the mean, gets a row of its own
 
 
@@ -23,16 +24,18 @@ def more_rows(held: Tensor, pool: Tensor, odds: Tensor, count: int, sampler: Sam
     """Rows of `pool` to join the rows `held` of the same basis, both weighted.
 
     First a strong row for each direction that `held` hardly sees, then draws in proportion to the
-    square of `odds`, up to `count` in all. Rows with zero odds are taken already.
+    square of `odds`, up to `count` in all. `odds` is (parents, children), and zero for rows that are taken.
+    Each parent gets one child before any gets two: otherwise, over many modes, all rows descend from one.
     """
-    free = odds > 0
+    free = odds.flatten() > 0
     if len(held):
         strengths, directions = torch.linalg.eigh(held.mH @ held)
         weak = int((strengths <= WEAK * len(held) / 2).sum())
         pool = pool @ directions[:, :weak] * free[:, None]
     count = min(max(count, pool.shape[1]), int(free.sum()))
     # The largest of log-odds plus Gumbel noise are a draw without replacement.
-    keys = 2 * odds.log() - (-sampler.fractions(len(odds)).clamp_min(1e-30).log()).log()
+    keys = 2 * odds.log() - (-sampler.fractions(*odds.shape).clamp_min(1e-30).log()).log()
     if pool.shape[1]:
-        keys[strong_rows(pool)] = math.inf
-    return keys.masked_fill(~free, -math.inf).topk(count).indices
+        keys.view(-1)[strong_rows(pool)] = math.inf
+    keys += FIRST_CHILD * ((keys == keys.amax(1, keepdim=True)) & (odds > 0).all(1, keepdim=True))
+    return keys.flatten().masked_fill(~free, -math.inf).topk(count).indices

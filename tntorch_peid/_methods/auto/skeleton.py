@@ -112,17 +112,17 @@ class Skeleton:
         """
         before, rows, mode = self.rows[k], self.rows[k + 1], self.modes[k]
         held = core.advance(frame[rows.parents], rows.index[:, -1])
+        rows.prominence = torch.maximum(rows.prominence, prominence(held))
         if count is None:
             return held
-        rows.prominence = torch.maximum(rows.prominence, prominence(held))
         pool = core.holding(apply_left(frame, core.data)).slices(mode.points).flatten(0, 1)
-        weights = (before.weights[:, None] * mode.weights).flatten()
+        weights = before.weights[:, None] * mode.weights
         pool_prominence = prominence(pool)
-        odds = (weights * pool_prominence).clamp_min(torch.finfo(weights.dtype).tiny)
+        odds = (weights * pool_prominence.view_as(weights)).clamp_min(torch.finfo(weights.dtype).tiny)
         taken, point = (rows.index[:, -1:] == mode.points).nonzero().T
-        odds[rows.parents[taken] * len(mode.points) + point] = 0
+        odds[rows.parents[taken], point] = 0
         picks = more_rows(
-            held / rows.prominence[:, None], pool * weights[:, None], odds, count - len(rows), self.sampler
+            held / rows.prominence[:, None], pool * weights.view(-1, 1), odds, count - len(rows), self.sampler
         )
         rows.append(before, picks // len(mode.points), mode.points[picks % len(mode.points)], pool_prominence[picks])
         return torch.cat([held, pool[picks]])

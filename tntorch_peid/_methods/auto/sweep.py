@@ -10,26 +10,37 @@ from torch import Tensor
 
 from ..._linalg import apply_left, left_singular, norm, pseudo_inverse, rank_within, strong_rows, tails, unit
 from ..._train import Core, Train, reverse
+from .modes import FULL_SHARE
 from .skeleton import Skeleton
 
+BEYOND_RANK = 0.01
 STANDS_OUT = 2.0  # a singular value this many times the median is signal
 
 
 def wide_sweep(
-    skeleton: Skeleton, tolerance: float, extra: Sequence[int], least_rows: Sequence[int], most_rows: Sequence[int]
+    skeleton: Skeleton,
+    tolerance: float,
+    least_ranks: Sequence[int],
+    extra: Sequence[int],
+    least_rows: Sequence[int],
+    most_rows: Sequence[int],
 ) -> Train:
     """A train that keeps every direction above `tolerance`, with rows chosen for it on the way.
 
+    Samples can understate a direction, so `least_ranks` are kept unless they are rounding error.
     A bond whose columns all proved independent gets `extra` more rows than its rank, so that the
     next sweep can find more; the others get fewer, but `least_rows`. `most_rows` keeps it within a budget.
     """
     train, frame = [], _unit_frame(skeleton)
     for k in range(len(skeleton.modes)):
+        skeleton.block(k)
+        tolerance = max(tolerance, skeleton.source.floor)  # only values show how precise they are
         core = _close_mode(skeleton, k, tolerance, most_rows)
         core = _solve(skeleton, k, frame, core)
         if k < len(extra):
             vectors, values = left_singular(core.data.flatten(0, 1))
-            rank = min(rank_within(values, tolerance), most_rows[k])
+            sure = min(least_ranks[k], rank_within(values, skeleton.source.floor))
+            rank = min(max(sure, rank_within(values, tolerance)), most_rows[k])
             core = core.holding(vectors[:, :rank].unflatten(0, core.data.shape[:2]))
             unused = len(skeleton.columns[k]) - rank
             count = max(least_rows[k], rank + max(extra[k] // 2, extra[k] - unused))
@@ -71,13 +82,21 @@ def _solve(skeleton: Skeleton, k: int, frame: Tensor, core: Core) -> Core:
 def _close_mode(skeleton: Skeleton, k: int, tolerance: float, most_rows: Sequence[int]) -> Core:
     """Core k's weighted samples in its mode's basis, which takes in the worst-fitted fibres until all fit."""
     mode, source = skeleton.modes[k], skeleton.source
-    attempts = 0
+    attempts, keep = 0, 0.0
+    if source.remaining < math.inf:
+        # The later modes need their share of what the blocks leave of the budget.
+        later = len(skeleton.modes) - 1 - k
+        keep = (source.remaining - skeleton.cost(most_rows, k)) * later / (later + 2)
     while True:
         block = _weighted_block(skeleton, k)
         core = mode.fit(block)
         if mode.basis is None:
             return core
         misfit, allowed = mode.misfit(block, core), tolerance * float(norm(core.data))
+        if source.remaining < math.inf and k < len(most_rows):
+            # A budget that holds the rank down would be wasted on a mode that is resolved far better.
+            reach = left_singular(core.data.flatten(0, 1))[1][: most_rows[k]]
+            allowed = max(allowed, BEYOND_RANK * float(reach[-1]))
         if norm(misfit) <= allowed:
             return core
         vectors, values = left_singular(unit(misfit.T))
@@ -86,7 +105,9 @@ def _close_mode(skeleton: Skeleton, k: int, tolerance: float, most_rows: Sequenc
         pairs = len(misfit.T)
         more_spare = spare if count == spare and attempts else 0
         price = count * mode.size + (count + more_spare) * pairs
-        if source.remaining < math.inf and price > source.remaining - skeleton.cost(most_rows, k):
+        if len(mode.points) + count + more_spare > FULL_SHARE * mode.size:
+            price = count * mode.size + (mode.size - len(mode.points)) * pairs
+        if source.remaining < math.inf and price > source.remaining - skeleton.cost(most_rows, k) - max(0, keep):
             return core
         fibres = skeleton.fibres(k, strong_rows(vectors[:, :count]))
         mode.spare += more_spare
