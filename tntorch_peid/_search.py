@@ -12,7 +12,7 @@ from ._linalg import apply_left, norm
 from ._sampling import Sampler
 from ._source.patch import Patch
 from ._source.source import Source
-from ._train import Train, reverse
+from ._train import Train, constant, reverse
 
 SCOUT_ROUNDS = (32, 512, 4096, 32768)
 
@@ -40,6 +40,12 @@ def climb(source: Source, train: Train, point: Tensor) -> Find:
         left = core.advance(left, point[k : k + 1])
     peakedness = (torch.stack(peaks) / torch.stack(spreads)).nan_to_num(1.0, 1.0)
     return Find(point, peakedness, float((peaks[-1].log() - peakedness.log().sum()).exp()))
+
+
+def large_value(source: Source, sampler: Sampler) -> Tensor:
+    """A point where the function is large: (d,)."""
+    point = scout(source, sampler)  # first, since its values settle the dtype
+    return climb(source, constant(source.shape, 0, source.dtype, source.device), point).point
 
 
 def scout(source: Source, sampler: Sampler) -> Tensor:

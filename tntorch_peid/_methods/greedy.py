@@ -13,10 +13,10 @@ from .._linalg import norm, pseudo_inverse
 from .._options import Target
 from .._pivots import Pivots
 from .._sampling import Sampler
-from .._search import climb, scout
+from .._search import climb, large_value
 from .._source.patch import Patch
 from .._source.source import Source
-from .._train import Train, constant, ranks_of
+from .._train import Train, ranks_of
 from .._validation import Check
 from . import par
 from .sweep import Bonds, Half, Meeting, column_basis, require_room
@@ -31,8 +31,7 @@ class _Cross:
 
     def __init__(self, source: Source, sampler: Sampler) -> None:
         self.source, self.sampler, d = source, sampler, len(source.shape)
-        point = scout(source, sampler)
-        point = climb(source, constant(source.shape, 0, source.dtype, source.device), point).point
+        point = large_value(source, sampler)
         self.rows = [point[None, :k] for k in range(d)]
         self.columns = [point[None, k + 1 :] for k in range(d)]
         self._sample()
@@ -66,7 +65,6 @@ class _Cross:
         """Add a pivot to bond k, if a rook's search over its two modes finds an error above `threshold`."""
         source, (n, m) = self.source, self.source.shape[k : k + 2]
         before, after, held = self.rows[k], self.columns[k + 1], self.rows[k + 1]
-        require_memory(sum(map(Tensor.numel, self.blocks)), source.dtype.itemsize, "Raise eps, or lower the ranks")
         basis = column_basis(self.blocks[k], len(held), source.floor)
         right = pseudo_inverse(basis[positions(held[:, :-1], before), held[:, -1]]) @ self.blocks[k + 1].flatten(1)
         left = basis.flatten(0, 1)
@@ -106,6 +104,7 @@ def cross(source: Source, sampler: Sampler, target: Target) -> tuple[Outcome, Pi
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
     patience, looked_at = Patience(), 8
     while True:
+        require_memory(sum(map(Tensor.numel, state.blocks)), source.dtype.itemsize, "Raise eps, or lower the ranks")
         threshold = max(eps * size, NOISE * source.precision * state.peak)
         room = [k for k in order if len(state.rows[k + 1]) < target.ranks[k] + spare[k]]
         grew = any([state.grow(k, threshold) for k in room])

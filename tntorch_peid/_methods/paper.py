@@ -5,10 +5,15 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
+from torch import Tensor
+
+from .._errors import OverBudget
 from .._gradient import gradient_cost
 from .._pivots import pivots_of
 from .._rounding import rounded
+from .._search import large_value
 from .._train import add, ranks_of, scaled
 from .._validation import Check, check_cost, difference
 from .sweep import Bonds, Meeting, Sweep, require_room
@@ -44,11 +49,17 @@ def run(sweep: Sweep, middles: Callable[[int], list[int]], task: Task) -> Outcom
     require_room(source, counts, sweeps=len(middles(d)))
     if target.eps is not None:
         source.gradient_cost = gradient_cost(source.shape, list(map(min, counts, target.ranks)))
-    meetings = [Meeting.draw(sweep, bonds, middle, task.sampler) for middle in middles(d)]
-    patches = [patch for meeting in meetings for patch in meeting.patches()]
+
+    def sampled(bonds: Bonds) -> tuple[list[Meeting], list[Tensor]]:
+        meetings = [Meeting.draw(sweep, bonds, middle, task.sampler) for middle in middles(d)]
+        return meetings, source.sample([patch for meeting in meetings for patch in meeting.patches()])
 
     source.reserved = check_cost(source.shape)
-    blocks = source.sample(patches)
+    meetings, blocks = sampled(bonds)
+    if not all(block.any() for block in blocks):
+        # One block of zeros makes the train zero, so a pivot is needed where the function is not.
+        with suppress(OverBudget):
+            meetings, blocks = sampled(bonds.including(large_value(source, task.sampler)))
     source.reserved = 0
 
     tolerance = max(source.floor, (target.eps or 0) / math.sqrt(max(1, d - 1)))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from .._errors import require_memory
-from .._indices import block_sizes
+from .._indices import block_sizes, distinct
 from .._linalg import apply_left, left_singular, pseudo_inverse, rank_within
 from .._pivots import mirrored
 from .._sampling import Sampler
@@ -29,6 +30,11 @@ class Bonds:
 
     def reversed(self) -> Bonds:
         return Bonds(self.shape[::-1], mirrored(self.right), mirrored(self.left), self.extra[::-1], self.ranks[::-1])
+
+    def including(self, point: Tensor) -> Bonds:
+        left = [distinct(torch.cat([rows, point[None, :k]])) for k, rows in enumerate(self.left, 1)]
+        right = [distinct(torch.cat([columns, point[None, k:]])) for k, columns in enumerate(self.right, 1)]
+        return replace(self, left=left, right=right)
 
     def total(self, k: int, pivots: Tensor) -> int:
         return len(pivots) + self.extra[k]
