@@ -44,9 +44,12 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return vectors, values
 
 
-def pseudo_inverse(matrix: Tensor) -> Tensor:
-    """The one way to solve: by truncated SVD, since `lstsq` is erratic on singular systems."""
-    inverse: Tensor = torch.linalg.pinv(matrix, rtol=4 * torch.finfo(matrix.dtype).eps)
+def pseudo_inverse(matrix: Tensor, precision: float = 0.0) -> Tensor:
+    """The one way to solve: by truncated SVD, since `lstsq` is erratic on singular systems.
+
+    `precision` is the roundoff of the entries, where that is coarser than their dtype's.
+    """
+    inverse: Tensor = torch.linalg.pinv(matrix, rtol=4 * max(precision, torch.finfo(matrix.dtype).eps))
     return inverse
 
 

@@ -85,7 +85,8 @@ def cur(
     elif middle == "random":
         rows, columns = (topped_up(rows[:0], n, max(samples, c.shape[1], len(r))) for n in shape)
     if middle == "direct":
-        u = pseudo_inverse(c) @ entries(None, None) @ pseudo_inverse(r)
+        precision = entries.source.precision
+        u = pseudo_inverse(c, precision) @ entries(None, None) @ pseudo_inverse(r, precision)
     elif middle == "orthogonal":
         u = c.mH @ entries(None, None) @ r.mH
     else:
