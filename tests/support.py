@@ -1,0 +1,102 @@
+"""Independent truth, and quiet starts."""
+
+import contextlib
+import io
+import warnings
+
+import numpy as np
+import pytest
+import tntorch as tn
+import torch
+
+from tntorch_peid import PeidWarning, problems
+
+PAPER_METHODS = ["par", "seq", "par2", "seq2", "round-par", "round-seq"]
+METHODS = ["auto", *PAPER_METHODS]
+every_method = pytest.mark.parametrize("method", METHODS)
+
+hilbert = problems.hilbert(1, 1).function
+
+
+def cross(*args, seed=0, max_iter=2, **options):
+    np.random.seed(seed)
+    torch.manual_seed(seed)
+    with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+        return tn.cross(*args, max_iter=max_iter, verbose=False, return_info=True, suppress_warnings=True, **options)
+
+
+def axes(d, n, low=0.0, high=1.0):
+    return [torch.linspace(low, high, n) for _ in range(d)]
+
+
+def dense(function, domain):
+    grids = torch.meshgrid(*domain, indexing="ij")
+    return function(*(grid.flatten() for grid in grids)).reshape(grids[0].shape)
+
+
+def cores_of(tensor):
+    return tensor.cores if isinstance(tensor, tn.Tensor) else tensor
+
+
+def full(tensor):
+    result = None
+    for core in cores_of(tensor):
+        result = core if result is None else torch.tensordot(result, core, 1)
+    return result[0, ..., 0]
+
+
+def at(tensor, points):
+    state = cores_of(tensor)[0].new_ones(len(points), 1)
+    for core, index in zip(cores_of(tensor), points.T, strict=True):
+        state = torch.einsum("pa,apb->pb", state, core[:, index])
+    return state[:, 0]
+
+
+def ranks(tensor):
+    return [core.shape[2] for core in cores_of(tensor)[:-1]]
+
+
+def distance(values, truth):
+    peak = truth.abs().max()
+    return float(((values.detach() - truth) / peak).norm() / (truth / peak).norm())
+
+
+def error(tensor, truth):
+    return distance(full(tensor), truth)
+
+
+def random_cores(shape, bonds, dtype=torch.float64, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    sizes = zip([1, *bonds], shape, [*bonds, 1], strict=True)
+    return [torch.randn(size, dtype=dtype, generator=generator) for size in sizes]
+
+
+def table(values):
+    """The source arguments for a dense tensor."""
+    return {"function": lambda *x: values[tuple(i.long() for i in x)], "domain": list(values.shape)}
+
+
+def equal(first, second):
+    return ranks(first) == ranks(second) and all(map(torch.equal, cores_of(first), cores_of(second)))
+
+
+class Counted:
+    """A function that keeps the points of each call."""
+
+    def __init__(self, function):
+        self.function, self.calls = function, []
+
+    def __call__(self, *x):
+        self.calls.append(torch.stack(x, 1).detach())
+        return self.function(*x)
+
+    @property
+    def count(self):
+        return sum(map(len, self.calls))
+
+
+@contextlib.contextmanager
+def unwarned():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PeidWarning)
+        yield

@@ -1,0 +1,85 @@
+"""The paper's test functions, against scalar formulas, and the plots."""
+
+import math
+import sys
+
+import pytest
+import torch
+from matplotlib import pyplot
+
+from tntorch_peid import plots, problems
+
+
+def matern(x):
+    r = math.dist(x[:2], x[2:])
+    return (1 + math.sqrt(5) * r + 5 * r**2 / 3) * math.exp(-math.sqrt(5) * r)
+
+
+def thin_plate(x):
+    r = math.dist(x[:2], x[2:])
+    return 2 * r**2 * math.log(r)
+
+
+def maxwellian(x):
+    temperatures = [0.5 + 0.4 * math.sin(2 * math.pi * s) for s in x[0::2]]
+    densities = [1 + 0.875 * math.sin(2 * math.pi * s) for s in x[0::2]]
+    weight = sum(rho / (2 * math.sqrt(2 * math.pi * t)) for rho, t in zip(densities, temperatures, strict=True))
+    beams = (
+        math.prod(math.exp(-((v - u) ** 2) / (2 * t)) for v, t in zip(x[1::2], temperatures, strict=True))
+        for u in (0.75, -0.75)
+    )
+    return weight * sum(beams)
+
+
+@pytest.mark.parametrize(
+    ("make", "formula", "ranges"),
+    [
+        (problems.hilbert, lambda x: 1 / (1 + sum(x)), [(0, 49)] * 4),
+        (problems.matern, matern, [(2, 3)] * 2 + [(0, 1)] * 2),
+        (problems.thin_plate, thin_plate, [(2, 3)] * 2 + [(0, 1)] * 2),
+        (problems.maxwellian, maxwellian, [(-0.5, 0.5), (-3, 3)] * 2),
+    ],
+)
+def test_problems(make, formula, ranges):
+    function, domain = make(4, 50)
+    points = torch.stack([axis[torch.randint(50, (20,))] for axis in domain], 1)
+    assert function(points).tolist() == pytest.approx(list(map(formula, points.tolist())), rel=1e-12)
+    assert torch.equal(function(*points.T), function(points))
+    for axis, ends in zip(domain, ranges, strict=True):
+        assert (axis.min().item(), axis.max().item()) == pytest.approx(ends, abs=1e-3)
+
+
+def test_bad_sizes():
+    with pytest.raises(ValueError, match="d must be even, found 3"):
+        problems.matern(3, 10)
+    with pytest.raises(ValueError, match="n must be at least 1"):
+        problems.hilbert(3, 0)
+
+
+RUNS = {
+    "seq": [
+        {"val_eps": 0.1, "reduction_factor": 2, "nsamples": 10},
+        {"val_eps": 0.01, "reduction_factor": 20, "nsamples": 90},
+    ]
+}
+
+
+def test_plots_draw_the_infos():
+    pyplot.switch_backend("agg")
+    first = plots.against_oversampling([0, 5], RUNS, quantity="reduction_factor")
+    second = plots.against_evaluations(RUNS)
+    assert first.lines[0].get_xydata().tolist() == [[0, 2], [5, 20]]
+    assert second.lines[0].get_xydata().tolist() == [[10, 0.1], [90, 0.01]]
+    assert (first.get_xlabel(), first.get_ylabel()) == ("oversampling p", "reduction factor")
+    assert [text.get_text() for text in second.get_legend().get_texts()] == ["seq"]
+    pyplot.close("all")
+
+
+def test_plots_refuse(monkeypatch):
+    with pytest.raises(ValueError, match="2 infos for 3 values"):
+        plots.against_oversampling([0, 5, 9], RUNS)
+    with pytest.raises(ValueError, match="without 'nsamples'"):
+        plots.against_evaluations({"seq": [{"val_eps": 1}]})
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        plots.against_evaluations(RUNS)
