@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 
 import torch
+
+from tntorch_peid import PeidWarning
 
 from . import accuracy, fixed_ranks, paper, scale
 
@@ -23,6 +26,7 @@ def main() -> None:
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
     torch.set_default_dtype(torch.float64)
+    warnings.simplefilter("ignore", PeidWarning)  # the tables show what they would say
     for section in [SECTIONS[name] for name in arguments.sections] or DEFAULT:
         section(arguments.seeds)
 

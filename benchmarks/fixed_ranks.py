@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from statistics import geometric_mean, median
@@ -10,7 +9,7 @@ from statistics import geometric_mean, median
 import tntorch as tn
 import torch
 
-from tntorch_peid import PeidWarning, _rounding, _train, peid_refine
+from tntorch_peid import _rounding, _train, peid_refine
 from tntorch_peid._methods import METHODS
 from tntorch_peid._methods.paper import schedule
 
@@ -30,13 +29,11 @@ def rival(case: Case, seed: int) -> tuple[tn.Tensor, dict]:
 
 
 def refined(start: Run, seed: int, **options: object) -> Run:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PeidWarning)  # the tables show what they would say
-        return measure(peid_refine, start.tensor, start.info, seed=seed, return_info=True, **options)
+    return measure(peid_refine, start.tensor, start.info, seed=seed, return_info=True, **options)
 
 
 def _compare(case: Case, seeds: int, others: list[str]) -> dict[str, list[tuple[float, ...]]]:
-    """For each way and seed: error over best, evaluations, seconds, megabytes, and val_eps over the error."""
+    """For each way and seed: error over best, evaluations, seconds, the first seed's megabytes, and val_eps over the error."""
     results = defaultdict(list)
     for seed in range(seeds):
         start = measure(case.start, seed)
@@ -44,8 +41,9 @@ def _compare(case: Case, seeds: int, others: list[str]) -> dict[str, list[tuple[
         runs |= {method: refined(start, seed, method=method) for method in others if seed < SLOW_SEEDS}
         for way, run in runs.items():
             error = case.error(run.tensor.cores)
+            megabytes = results[way][0][3] if seed else run.megabytes()
             reported = float(run.info["val_eps"]) / error
-            results[way].append((error / case.best, run.evaluations, run.seconds, run.megabytes, reported))
+            results[way].append((error / case.best, run.evaluations, run.seconds, megabytes, reported))
     return results
 
 

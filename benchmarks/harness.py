@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
+import functools
 import gc
 import math
 import re
@@ -22,11 +22,26 @@ class Run:
     tensor: tn.Tensor
     info: dict
     seconds: float
-    megabytes: float  # the peak above the level before; NaN where the system does not tell
+    again: Callable[[], object]
 
     @property
     def evaluations(self) -> int:
         return self.info["nsamples"]
+
+    def megabytes(self) -> float:
+        """The peak above the level before, or NaN where the system does not tell.
+
+        It takes a call of its own: freed pages must go back to the system first, which would distort a timing.
+        """
+        gc.collect()
+        try:
+            ctypes.CDLL("libc.so.6").malloc_trim(0)
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        except (OSError, AttributeError):
+            return math.nan
+        before = _resident("VmRSS")
+        self.again()
+        return _resident("VmHWM") - before
 
 
 def _resident(field: str) -> float:
@@ -34,16 +49,11 @@ def _resident(field: str) -> float:
 
 
 def measure(call: Callable[..., tuple[tn.Tensor, dict]], *args: object, **options: object) -> Run:
+    again = functools.partial(call, *args, **options)
     gc.collect()
-    before = math.nan
-    with contextlib.suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or the call would reuse freed pages unseen
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        before = _resident("VmRSS")
     started = time.perf_counter()
-    tensor, info = call(*args, **options)
-    seconds = time.perf_counter() - started
-    return Run(tensor, info, seconds, before if math.isnan(before) else _resident("VmHWM") - before)
+    tensor, info = again()
+    return Run(tensor, info, time.perf_counter() - started, again)
 
 
 def _cell(value: object) -> str:

@@ -19,22 +19,20 @@ from .harness import measure, table
 POINT_SECONDS = 100e-6
 
 
-def _hilbert(d: int, n: int) -> Case:
-    return Case(f"Hilbert d={d}, n={n}", *problems.hilbert(d, n), [8] * (d - 1))
-
-
 def growth(seeds: int) -> None:
-    """What ten times the mode size, or the dimension, costs at rank 8."""
+    """What ten times the mode size, or the dimension, costs on the Hilbert tensor. All seeds refine one cross."""
 
-    def costs(case: Case) -> list[float]:
-        runs = [refined(measure(case.start, seed), seed) for seed in range(min(seeds, 5))]
-        return [median(getattr(run, key) for run in runs) for key in ("evaluations", "megabytes", "seconds")]
+    def costs(d: int, n: int, rank: int) -> list[float]:
+        start = measure(Case("", *problems.hilbert(d, n), [rank] * (d - 1)).start, 0)
+        runs = [refined(start, seed) for seed in range(seeds)]
+        return list(map(median, zip(*((run.evaluations, run.megabytes(), run.seconds) for run in runs), strict=True)))
 
-    def row(small: Case, large: Case) -> list[object]:
-        return [small.name, large.name, *(b / a for a, b in zip(costs(small), costs(large), strict=True))]
+    def row(small: tuple[int, int], large: tuple[int, int], rank: int) -> list[object]:
+        ratios = (b / a for a, b in zip(costs(*small, rank), costs(*large, rank), strict=True))
+        return [f"{small} to {large}", rank, *ratios]
 
-    pairs = [(_hilbert(10, 200), _hilbert(10, 2000)), (_hilbert(10, 20), _hilbert(100, 20))]
-    table("growth", ["from", "to", "evaluations", "memory", "time"], (row(*pair) for pair in pairs))
+    steps = [((10, 200), (10, 2000), 8), *(((10, 20), (100, 20), rank) for rank in (3, 5, 8, 12))]
+    table("growth", ["(d, n)", "rank", "evaluations", "memory", "time"], (row(*step) for step in steps))
 
 
 def largest(seeds: int) -> None:
@@ -43,7 +41,7 @@ def largest(seeds: int) -> None:
     run = refined(start, 0)
     errors = float(run.info["val_eps_before"]), float(run.info["val_eps"])
     header = ["problem", "val_eps before", "val_eps", "evaluations", "peak MB", "time / input's"]
-    table("largest", header, [[MATERN10.name, *errors, run.evaluations, run.megabytes, run.seconds / start.seconds]])
+    table("largest", header, [[MATERN10.name, *errors, run.evaluations, run.megabytes(), run.seconds / start.seconds]])
 
 
 def _expensive(x: torch.Tensor) -> torch.Tensor:
