@@ -33,7 +33,7 @@ def refined(start: Run, seed: int, **options: object) -> Run:
 
 
 def _compare(case: Case, seeds: int, others: list[str]) -> dict[str, list[tuple[float, ...]]]:
-    """For each way and seed: error over best, evaluations, seconds, the first seed's megabytes, and val_eps over the error."""
+    """For each way and seed: error / best, evaluations, seconds, the first seed's megabytes, val_eps / error."""
     results = defaultdict(list)
     for seed in range(seeds):
         start = measure(case.start, seed)

@@ -12,7 +12,7 @@ import torch
 
 from tntorch_peid import problems
 
-from .cases import MATERN10, Case
+from .cases import MATERN10, SMOOTH, Case
 from .fixed_ranks import refined
 from .harness import measure, table
 
@@ -46,27 +46,26 @@ def largest(seeds: int) -> None:
 
 def _expensive(x: torch.Tensor) -> torch.Tensor:
     """Keeps a core busy, since workers that sleep would gain even on one core."""
-    until = time.process_time() + POINT_SECONDS * len(x)
-    while time.process_time() < until:
+    until = time.thread_time() + POINT_SECONDS * len(x)
+    while time.thread_time() < until:
         pass
     return 1 / (1 + x.sum(1))
 
 
 def workers(seeds: int) -> None:
     """Two worker processes against none, for a function that costs 100 microseconds a point."""
-    start = measure(Case("hilbert6", *problems.hilbert(6, 50), [8] * 5).start, 0)
+    small = Case("hilbert6", *problems.hilbert(6, 50), [8] * 5)
+    runs = [(SMOOTH["hilbert10"], "auto", None), (small, "auto", None), (small, "par", 10), (small, "par2", 10)]
 
     def rows() -> Iterator[list[object]]:
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            for method, options in (("auto", {}), ("par", {"oversampling": 10}), ("par2", {"oversampling": 10})):
-                refined(start, 0, function=_expensive, executor=pool, max_evals=2000)  # starts the workers
-                gains = []
+            list(pool.map(_expensive, torch.ones(100, 1000, 1)))  # long enough for both workers to start
+            for case, method, oversampling in runs:
+                start, gains = measure(case.start, 0), []
+                options = {"function": _expensive, "method": method, "oversampling": oversampling}
                 for seed in range(min(seeds, 3)):
-                    alone, shared = (
-                        refined(start, seed, function=_expensive, method=method, executor=executor, **options)
-                        for executor in (None, pool)
-                    )
+                    alone, shared = (refined(start, seed, executor=executor, **options) for executor in (None, pool))
                     gains.append(alone.seconds / shared.seconds)
-                yield [method, alone.evaluations, median(gains)]
+                yield [case.name, method, alone.evaluations, median(gains)]
 
-    table("workers", ["method", "evaluations", "faster on two workers"], rows())
+    table("workers", ["problem", "method", "evaluations", "faster on two workers"], rows())

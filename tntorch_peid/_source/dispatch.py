@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import pickle
 import threading
@@ -16,7 +17,8 @@ from torch import Tensor
 from .function import GridFunction
 from .patch import Patch
 
-IN_FLIGHT = 64
+IN_FLIGHT = 64  # or two for each worker, if that is more
+ASSUMED_WORKERS = 8
 
 Content = TypeVar("Content")
 Label = TypeVar("Label")
@@ -34,7 +36,17 @@ class _Parcel(Generic[Content]):
     crossed: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (pickle.dumps(self.content),)
+        file = io.BytesIO()
+        _Packer(file).dump(self.content)
+        return _unpack, (file.getvalue(),)
+
+
+class _Packer(pickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        """Plain CPU tensors travel as arrays, which pickle faster, and without the base of a view."""
+        if type(item) is Tensor and item.is_cpu and not item.requires_grad and item.dtype != torch.bfloat16:
+            return torch.from_numpy, (item.numpy(force=True),)
+        return NotImplemented
 
 
 def _unpack(data: bytes) -> _Parcel[Any]:
@@ -61,6 +73,14 @@ def _collect(future: Future[_Parcel[tuple[Tensor, bool]]]) -> Tensor:
     return values
 
 
+def workers(executor: Executor) -> int:
+    """How many workers there are. `Executor` has no public way to ask, so this knows the common kinds."""
+    client: Any = getattr(executor, "_client", None)  # Dask
+    if hasattr(client, "nthreads"):
+        return sum(client.nthreads().values()) or ASSUMED_WORKERS
+    return int(getattr(executor, "_max_workers", 0) or getattr(executor, "num_workers", 0) or ASSUMED_WORKERS)
+
+
 def run(
     function: GridFunction, chunks: Iterable[tuple[Label, Patch]], executor: Executor | None
 ) -> Generator[tuple[Label, Tensor], None, None]:
@@ -69,6 +89,7 @@ def run(
         yield from ((label, function(patch)) for label, patch in chunks)
         return
     pending: dict[Future[Any], Label] = {}
+    most = max(IN_FLIGHT, 2 * workers(executor))
 
     def arrivals() -> Iterator[tuple[Label, Tensor]]:
         done = wait(pending, return_when=FIRST_COMPLETED).done
@@ -78,10 +99,9 @@ def run(
 
     try:
         for label, patch in chunks:
-            if len(pending) >= IN_FLIGHT:
+            if len(pending) >= most:
                 yield from arrivals()
-            # A pickled view would carry all of its base.
-            job = _Parcel((function.grid, Patch(patch.left.clone(), patch.middle.clone(), patch.right.clone())))
+            job = _Parcel((function.grid, patch))
             arguments = function.function, function.function_arg, job, torch.is_grad_enabled()
             pending[executor.submit(_evaluate, *arguments)] = label
         while pending:

@@ -22,8 +22,8 @@ from .patch import Patch
 
 CHUNK_POINTS = 2**15  # larger calls fall out of the processor's cache
 CHUNK_NUMBERS = 2**20
-EXECUTOR_CHUNKS = 32  # a request is cut this fine, so that a small one still keeps the workers busy
-EXECUTOR_POINTS = 32
+TRIP_POINTS = 1000  # what makes another round trip to a worker worth the better balance
+MOST_TRIPS = 4
 
 
 class Source:
@@ -175,7 +175,8 @@ class Source:
         limit = max(1, min(CHUNK_POINTS, CHUNK_NUMBERS // self._function.grid.arity))
         if self._executor is None:
             return limit
-        return min(limit, max(EXECUTOR_POINTS, total // EXECUTOR_CHUNKS))
+        share = total / dispatch.workers(self._executor)
+        return min(limit, max(1, math.ceil(share / min(MOST_TRIPS, 1 + share // TRIP_POINTS))))
 
     def _note_dtype(self, dtype: torch.dtype) -> None:
         inexact = dtype.is_floating_point or dtype.is_complex
