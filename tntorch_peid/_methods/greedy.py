@@ -22,7 +22,7 @@ from . import par
 from .sweep import Bonds, Half, Meeting, column_basis, require_room
 from .task import Outcome, Patience
 
-ROOK_STEPS = 2
+ROOK_STEPS = 5  # most searches settle in two
 NOISE = 8  # a pivot within this many roundoffs of the largest value is a rounding error
 
 
