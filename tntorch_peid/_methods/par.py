@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._indices import empty_prefix, positions
-from .._linalg import apply_left, pseudo_inverse
+from .._linalg import apply_left
 from .._pivots import closed
 from .._sampling import Sampler
 from .._train import Train, from_cores
-from .sweep import Bonds, Sweep, column_basis
+from .sweep import Bonds, Sweep, column_basis, frame_inverse
 
 
 def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
@@ -28,7 +28,7 @@ def factor(
     cores, frame = [], blocks[0].new_ones(1, 1)
     for k, block in enumerate(blocks):
         basis = column_basis(block, ranks[k], tolerance)
-        cores.append(apply_left(pseudo_inverse(frame), basis))
+        cores.append(apply_left(frame_inverse(frame), basis))
         frame = basis[positions(rows[k + 1][:, :-1], rows[k]), rows[k + 1][:, -1]]
     return from_cores(cores, frame.dtype), frame
 

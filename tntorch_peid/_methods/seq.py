@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._indices import empty_prefix
-from .._linalg import apply_left, pseudo_inverse
+from .._linalg import apply_left
 from .._sampling import Sampler
 from .._train import Core, Train, interface
-from .sweep import Bonds, Sweep, column_basis
+from .sweep import Bonds, Sweep, column_basis, frame_inverse
 
 
 def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
@@ -27,7 +27,7 @@ def factor(
 ) -> tuple[Train, Tensor]:
     cores, frame = [], blocks[0].new_ones(1, 1)
     for k, block in enumerate(blocks):
-        cores.append(Core(column_basis(apply_left(pseudo_inverse(frame), block), ranks[k], tolerance)))
+        cores.append(Core(column_basis(apply_left(frame_inverse(frame), block), ranks[k], tolerance)))
         frame = interface(cores, rows[k + 1])
     return cores, frame
 

@@ -17,6 +17,8 @@ from .._source.patch import Patch
 from .._source.source import Source
 from .._train import Train, from_cores, reverse
 
+FRAME_ROUNDOFFS = 250
+
 
 @dataclass(frozen=True)
 class Bonds:
@@ -56,6 +58,11 @@ def require_room(source: Source, counts: Sequence[int], sweeps: int = 1) -> None
     """Refuse blocks with this many indices at each bond if they would not fit in memory, before any is drawn."""
     samples = block_sizes(source.shape, counts, source.shape)
     require_memory(sweeps * samples, source.dtype.itemsize, "Lower oversampling or the ranks")
+
+
+def frame_inverse(frame: Tensor) -> Tensor:
+    """A frame is a product of factorisations, so its zeros are well above one roundoff, and must not be inverted."""
+    return pseudo_inverse(frame, FRAME_ROUNDOFFS * torch.finfo(frame.dtype).eps)
 
 
 def column_basis(block: Tensor, rank: int, tolerance: float) -> Tensor:
@@ -119,4 +126,4 @@ class Meeting:
         if not blocks:
             return [], like.new_ones(1, 1)
         cores, frame = self.sweep.factor(blocks, half.rows, half.bonds.ranks, tolerance)
-        return cores, pseudo_inverse(frame)
+        return cores, frame_inverse(frame)
