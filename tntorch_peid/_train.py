@@ -51,6 +51,8 @@ class Core:
         """Row p of `state` times slice `index[p]`: (P, r) to (P, r')."""
         if self.basis is None:
             return torch.bmm(state[:, None], self.data.transpose(0, 1)[index])[:, 0] * math.sqrt(self.size)
+        if len(self.data) < self.data.shape[1] / 4:  # the smaller of two intermediate arrays
+            return torch.bmm(state[:, None], self.slices(index).transpose(0, 1))[:, 0]
         return torch.bmm(self.basis[index][:, None], apply_left(state, self.data))[:, 0]
 
     def projected(self, basis: Tensor | None) -> Core:
@@ -108,6 +110,14 @@ def entries(train: Train, points: Tensor) -> Tensor:
     """The tensor at (P, d) `points`: (P,)."""
     step = max(1, WORKSPACE // max(len(core.data) * core.rank for core in train))
     return torch.cat([interface(train, part)[:, 0] for part in points.split(step)])
+
+
+def to_dense(train: Train) -> Tensor:
+    """Every entry, flat and in row-major order."""
+    state = train[0].data.new_ones(1, 1)
+    for core in train:
+        state = apply_left(state, core.slices()).flatten(0, 1)
+    return state[:, 0]
 
 
 def left_orthogonal(train: Train) -> Train:

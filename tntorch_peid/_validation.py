@@ -17,7 +17,7 @@ from ._indices import every_index
 from ._linalg import norm, ratio, unit
 from ._sampling import Sampler
 from ._source.source import Source
-from ._train import Train, add, entries, right_orthogonal, root_mean_square, scaled
+from ._train import Train, add, entries, right_orthogonal, root_mean_square, scaled, to_dense
 
 CHECK_POINTS = 600
 
@@ -52,7 +52,8 @@ class Check:
         for known, residual in self._residuals:
             if known is train:
                 return residual
-        self._residuals.append((train, entries(train, self.points) * self._weights - self._values))
+        values = to_dense(train) if self.exact else entries(train, self.points)
+        self._residuals.append((train, values * self._weights - self._values))
         return self._residuals[-1][1]
 
     def worst_point(self, train: Train) -> Tensor:
