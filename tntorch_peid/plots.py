@@ -69,6 +69,11 @@ def _draw(
     for number, (label, values) in enumerate(ordinates.items()):
         ax.plot(abscissas[label], values, marker=_MARKERS[number % len(_MARKERS)], markersize=4, label=label)
     ax.set(xlabel=xlabel, ylabel=_QUANTITIES[quantity], xscale=xscale, yscale="log")
+    if quantity == "reduction_factor":
+        from matplotlib.ticker import LogFormatter  # writes 2 and not 2 x 10^0
+
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     ax.grid(alpha=0.3)
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)  # beside the axes, where it hides nothing
     return ax
