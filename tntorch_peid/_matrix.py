@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ._adapter.formats import read_dense
-from ._errors import require_memory
 from ._inputs import fresh_origin, grid_function
 from ._linalg import norm, pseudo_inverse
 from ._options import Seed, checked_seed, one_of, whole_number
@@ -70,7 +69,7 @@ def cur(
     held = (
         math.prod(shape) if middle in ("direct", "orthogonal") else min((count + extra) * sum(shape), math.prod(shape))
     )
-    require_memory(held, 8, "Lower rank or oversampling, use an oblique middle")
+    entries.source.require_room(held, "Lower rank or oversampling, use an oblique middle")
 
     def topped_up(index: Tensor, size: int, total: int) -> Tensor:
         return sampler.top_up(index[:, None], [size], total)[:, 0]

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._errors import require_memory
-from .._indices import distinct, empty_prefix, extended, positions
+from .._indices import block_sizes, distinct, empty_prefix, extended, positions
 from .._linalg import norm, pseudo_inverse
 from .._options import Target
 from .._pivots import Pivots
@@ -19,7 +18,7 @@ from .._source.source import Source
 from .._train import Train, ranks_of
 from .._validation import Check
 from . import par
-from .sweep import Bonds, Half, Meeting, column_basis, require_room
+from .sweep import Bonds, Half, Meeting, column_basis
 from .task import Outcome, Patience
 
 ROOK_STEPS = 5  # most searches settle in two
@@ -104,7 +103,7 @@ def cross(source: Source, sampler: Sampler, target: Target) -> tuple[Outcome, Pi
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
     patience, looked_at = Patience(), 8
     while True:
-        require_memory(sum(map(Tensor.numel, state.blocks)), source.dtype.itemsize, "Raise eps, or lower the ranks")
+        source.require_room(sum(map(Tensor.numel, state.blocks)), "Raise eps, or lower the ranks")
         threshold = max(eps * size, NOISE * source.precision * state.peak)
         room = [k for k in order if len(state.rows[k + 1]) < target.ranks[k] + spare[k]]
         grew = any([state.grow(k, threshold) for k in room])
@@ -143,7 +142,7 @@ def start_for(
 ) -> tuple[Train, Pivots | None]:
     """A start from nothing. The default method finds its own ranks; the paper's need pivots."""
     if oversampling is not None:
-        require_room(source, [p + 1 for p in oversampling])
+        source.require_room(block_sizes(source.shape, [p + 1 for p in oversampling], source.shape))
     if method == "auto":
         return _Cross(source, sampler).train([1] * len(target.ranks)), None
     outcome, pivots = cross(source, sampler, target)

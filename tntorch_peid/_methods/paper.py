@@ -11,12 +11,13 @@ from torch import Tensor
 
 from .._errors import OverBudget
 from .._gradient import gradient_cost
+from .._indices import block_sizes
 from .._pivots import pivots_of
 from .._rounding import rounded
 from .._search import large_value
 from .._train import add, ranks_of, scaled
 from .._validation import Check, check_cost, difference
-from .sweep import Bonds, Meeting, Sweep, require_room
+from .sweep import Bonds, Meeting, Sweep
 from .task import Outcome, Task
 
 ALPHA = 3.0
@@ -46,7 +47,7 @@ def run(sweep: Sweep, middles: Callable[[int], list[int]], task: Task) -> Outcom
     source, target, d = task.source, task.target, len(task.start)
     bonds = _bonds(task)
     counts = [bonds.total(k, max(a, b, key=len)) for k, (a, b) in enumerate(zip(bonds.left, bonds.right, strict=True))]
-    require_room(source, counts, sweeps=len(middles(d)))
+    source.require_room(len(middles(d)) * block_sizes(source.shape, counts, source.shape))
     if target.eps is not None:
         source.gradient_cost = gradient_cost(source.shape, list(map(min, counts, target.ranks)))
 

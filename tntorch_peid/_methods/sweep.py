@@ -8,13 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._errors import require_memory
-from .._indices import block_sizes, distinct
+from .._indices import distinct
 from .._linalg import apply_left, left_singular, pseudo_inverse, rank_within
 from .._pivots import mirrored
 from .._sampling import Sampler
 from .._source.patch import Patch
-from .._source.source import Source
 from .._train import Train, from_cores, reverse
 
 FRAME_ROUNDOFFS = 250
@@ -52,12 +50,6 @@ class Sweep:
 
     draw_rows: Callable[[Bonds, int, Sampler], list[Tensor]]
     factor: Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[int], float], tuple[Train, Tensor]]
-
-
-def require_room(source: Source, counts: Sequence[int], sweeps: int = 1) -> None:
-    """Refuse blocks with this many indices at each bond if they would not fit in memory, before any is drawn."""
-    samples = block_sizes(source.shape, counts, source.shape)
-    require_memory(sweeps * samples, source.dtype.itemsize, "Lower oversampling or the ranks")
 
 
 def frame_inverse(frame: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import OverBudget
+from .._errors import OverBudget, require_memory
 from .._linalg import norm, working_dtype
 from .._progress import Progress
 from . import dispatch
@@ -105,6 +105,9 @@ class Source:
         if self.max_evals is None:
             return math.inf
         return self.max_evals - self.evaluations - self.reserved - self.differentiable * self.gradient_cost
+
+    def require_room(self, samples: int, remedy: str = "Lower oversampling or the ranks") -> None:
+        require_memory(samples, self.dtype.itemsize, remedy)
 
     def sample(self, patches: Sequence[Patch]) -> list[Tensor]:
         """The (A, S, C) values of each patch. Raises OverBudget rather than pass the budget."""

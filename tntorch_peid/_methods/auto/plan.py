@@ -9,7 +9,7 @@ from operator import mul
 
 from torch import Tensor
 
-from ..._errors import OverBudget, require_memory
+from ..._errors import OverBudget
 from ..._gradient import gradient_cost
 from ..._indices import block_sizes
 from ..._pivots import closed, mirrored
@@ -73,9 +73,6 @@ class Plan:
         fibres = [mode.likely_growth(max(pair)) for mode, pair in zip(self._modes, pairwise(gains), strict=True)]
         points = [len(mode.points) + count for mode, count in zip(self._modes, fibres, strict=True)]
         return block_sizes(shape, counts, points) + sum(map(mul, fibres, shape))
-
-    def require_room(self) -> None:
-        require_memory(self.cost(), self._task.source.dtype.itemsize, "Lower oversampling or the ranks")
 
     def _most_rows(self) -> list[int]:
         """The most rows that the budget allows. Raises OverBudget if those could not improve anything."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import torch
 
-from ..._errors import OverBudget, OverMemory, require_memory
+from ..._errors import OverBudget, OverMemory
 from ..._gradient import gradient_cost
 from ..._linalg import ratio
 from ..._rounding import from_dense, rounded
@@ -51,12 +51,12 @@ def _rounds(task: Task, contest: Contest) -> Outcome:
         return _in_full(task, contest)
     eps, entries = target.eps or 0.0, math.prod(source.shape)
     plan, patience = Plan(task), Patience(STALL) if target.eps is None else Patience()
-    plan.require_room()
+    source.require_room(plan.cost())
     if SMALLEST_CHECK < (source.max_evals or 0) < entries:
         # One value shows whether a gradient has to be paid for too.
         source.at(torch.zeros(1, d, dtype=torch.long, device=source.device))
     while entries > min(source.requested + 2 * (plan.cost() + contest.check_size), source.remaining):
-        plan.require_room()
+        source.require_room(plan.cost())
         source.reserved = contest.check_size * (1 if target.eps is None else 2)
         wide = plan.sweep()
         train = _cut(wide, task)
@@ -101,7 +101,7 @@ def _in_full(task: Task, contest: Contest) -> Outcome:
     """TT-SVD of the whole tensor, where that costs about as much as sampling it."""
     source, target = task.source, task.target
     entries = math.prod(source.shape)
-    require_memory(entries * (1 + len(source.shape)), source.dtype.itemsize, "Lower oversampling or the ranks")
+    source.require_room(entries * (1 + len(source.shape)))
     check = contest.check([], entries)
     train = rounded(from_dense(check.values, source.shape), target.ranks, source.floor)
     contest.judge(train, check)

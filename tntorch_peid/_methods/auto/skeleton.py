@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._errors import require_memory
 from ..._indices import empty_prefix, extended, positions
 from ..._linalg import apply_left
 from ..._sampling import Sampler
@@ -82,7 +81,7 @@ class Skeleton:
         if old.shape == shape:
             return old
         held = sum(block.numel() for block in self._blocks)
-        require_memory(held + math.prod(shape) - old.numel(), old.dtype.itemsize, "Lower oversampling or the ranks")
+        self.source.require_room(held + math.prod(shape) - old.numel())
         a, s, c = old.shape
         parts = [
             (slice(a, None), slice(None), slice(None)),
