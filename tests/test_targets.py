@@ -55,11 +55,14 @@ def test_peid_cross_defaults_to_a_millionth(method):
     assert report["method"] == method
 
 
-def test_peid_cross_in_single_precision():
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("make", [problems.hilbert, problems.matern, problems.maxwellian])
+def test_the_default_eps_is_met_in_single_precision(make, seed):
+    function, domain = make(4, 30)
     torch.set_default_dtype(torch.float32)
-    result = peid_cross(hilbert, axes(5, 16))
+    result = peid_cross(function, domain, seed=seed)
     assert result.cores[0].dtype == torch.float32
-    assert error([core.double() for core in result.cores], dense(hilbert, [a.double() for a in axes(5, 16)])) < 1.5e-6
+    assert error([core.double() for core in result.cores], dense(function, [a.float().double() for a in domain])) < 1e-6
 
 
 def test_a_flat_spectrum_is_not_taken_for_noise():

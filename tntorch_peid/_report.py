@@ -93,7 +93,7 @@ def warn_of_shortfall(method: str, outcome: Outcome, source: Source, target: Tar
     elif reason == "memory" or (reason == "max_evals" and kept_input):
         what = "The input is returned unimproved" if kept_input else "The result may not be the best of its ranks"
         messages.append(f"{what}: {_SHORTFALLS[reason]}.")
-    if method != "auto" and error > max(outcome.error_before, source.exact, eps or 0):
+    if method != "auto" and error > max(outcome.error_before, source.rounding_error(), eps or 0):
         messages.append(
             f"method={method!r} gave a result worse than the input: error {error:.2e} against "
             f"{outcome.error_before:.2e}. Keep the input, raise oversampling, or use method='auto'."

@@ -118,7 +118,7 @@ def cross(source: Source, sampler: Sampler, target: Target) -> tuple[Outcome, Pi
         if grew and not stalled:
             continue
         full = [rank >= cap for rank, cap in zip(ranks, target.ranks, strict=True)]
-        exact = error <= source.exact
+        exact = error <= source.rounding_error()
         if (
             error <= eps
             or exact

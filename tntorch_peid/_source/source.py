@@ -71,7 +71,7 @@ class Source:
 
     @property
     def precision(self) -> float:
-        """The unit roundoff of the values or of the result, whichever is coarser."""
+        """The machine epsilon of the values or of the result, whichever is coarser."""
         return max(self._values_eps, torch.finfo(self.result_dtype).eps)
 
     @property
@@ -79,11 +79,10 @@ class Source:
         """The relative size below which a singular direction is rounding error, of the values or of factoring."""
         return max(self.precision, 4 * torch.finfo(self.dtype).eps)
 
-    @property
-    def exact(self) -> float:
-        """The relative error that rounding can cause in a train: that of the values, and that of d solves in a row."""
+    def rounding_error(self, roundoffs: float = 8) -> float:
+        """The relative error that rounding can cause in a train: that of the values, or that of d solves in a row."""
         d = len(self.shape)
-        return max(8 * math.sqrt(d) * self.floor, 100 * d * torch.finfo(torch.float64).eps)
+        return max(roundoffs * math.sqrt(d) * self.precision, 100 * d * torch.finfo(torch.float64).eps)
 
     @property
     def cached(self) -> int:

@@ -49,7 +49,7 @@ def _rounds(task: Task, contest: Contest) -> Outcome:
     source, target, d = task.source, task.target, len(task.start)
     if d == 1:
         return _in_full(task, contest)
-    eps, entries = target.eps or 0.0, math.prod(source.shape)
+    eps, entries, last_error = target.eps or 0.0, math.prod(source.shape), math.inf
     plan, patience = Plan(task), Patience(STALL) if target.eps is None else Patience()
     source.require_room(plan.cost())
     if SMALLEST_CHECK < (source.max_evals or 0) < entries:
@@ -65,7 +65,9 @@ def _rounds(task: Task, contest: Contest) -> Outcome:
         find = _search(task, wide, check)
         hidden = ratio(find.mass, root_mean_square(wide)) if find else 0.0
         reached = max(eps, min(error, contest.error))
-        if max(wide_error, hidden) <= max(NEAR * reached, source.exact):
+        # Near the precision of the values one more sweep often helps, and a third seldom does.
+        floor = source.rounding_error() if last_error <= source.rounding_error() else source.rounding_error(1)
+        if (last_error := max(wide_error, hidden)) <= max(NEAR * reached, floor):
             return contest.outcome("converged" if target.eps is None else "precision")
         # With eps, the first sweeps are short of rank, not noisy.
         if wide_error > NO_WIDER * error and plan.sweeps > (1 if target.eps is None else 2):
