@@ -58,3 +58,11 @@ def test_mixed_devices():
             peid_refine(*arguments)
     with pytest.raises(ValueError, match="values on device meta for arguments on cpu"):
         peid_refine(t, info, lambda *x: x[0].to("meta"))
+
+
+def test_autocast_does_not_reach_the_entries_of_tensors():
+    torch.set_default_dtype(torch.float32)
+    x = tn.rand([12] * 4, ranks_tt=2)
+    with torch.autocast("cpu"):
+        result = peid_cross(torch.square, tensors=x, ranks_tt=3)
+    assert error(result, x.torch() ** 2) < 1e-5

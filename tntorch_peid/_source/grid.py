@@ -45,7 +45,8 @@ class TrainsGrid:
 
     def arguments(self, patch: Patch, by_mode: bool) -> Tensor:
         """A new (count, arity) matrix, column-major if `by_mode`."""
-        columns = [_contract(cores, patch).flatten() for cores in self._trains]
+        with torch.autocast(self.arrays[0].device.type, enabled=False):  # that is for the user's function alone
+            columns = [_contract(cores, patch).flatten() for cores in self._trains]
         return torch.stack(columns).T if by_mode else torch.stack(columns, 1)
 
 
