@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+README_EXAMPLE = awk '/^```python/ {on = 1; next} on && /^```/ {exit} on' README.md
+
+.PHONY: demo test lint bench paper notebooks check-notebooks check-install
+
+demo: $(VENV)/base.installed
+	$(README_EXAMPLE) | $(BIN)/python -
+
+test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/plots.installed
+	$(BIN)/python -m benchmarks $(ARGS)
+
+paper: $(VENV)/base.installed
+	$(BIN)/python -m benchmarks paper
+
+notebooks: $(VENV)/dev.installed
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+check-notebooks: $(VENV)/dev.installed
+	PATH="$(abspath $(BIN)):$$PATH" SMALL_NOTEBOOKS=1 jupyter execute notebooks/*.ipynb
+
+# The wheel, then the last commit by its git URL, each run away from the checkout.
+check-install: $(VENV)/dev.installed
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(BIN)/python -m build --outdir "$$away" . > /dev/null; \
+	$(README_EXAMPLE) > "$$away/example.py"; \
+	$(PYTHON) -m venv "$$away/env"; \
+	for package in "$$away"/*.whl "git+file://$(CURDIR)"; do \
+		"$$away/env/bin/python" $(INSTALL) "$$package"; \
+		(cd "$$away" && env/bin/python -I example.py); \
+		test -f "$$away"/env/lib/*/site-packages/tntorch_peid/py.typed; \
+		"$$away/env/bin/python" -m pip uninstall --quiet --yes tntorch_peid; \
+	done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python $(INSTALL) --editable ".$(if $(filter-out base,$*),[$*])"
+	touch $@
