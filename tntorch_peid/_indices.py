@@ -40,6 +40,14 @@ def distinct(rows: Tensor) -> Tensor:
     return rows[_first_occurrence(rows) == torch.arange(len(rows), device=rows.device)]
 
 
+def with_point(left: Sequence[Tensor], right: Sequence[Tensor], point: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Sets of prefixes and of suffixes, each with its part of the (d,) `point` added if that is new."""
+    return (
+        [distinct(torch.cat([rows, point[None, : rows.shape[1]]])) for rows in left],
+        [distinct(torch.cat([columns, point[None, len(point) - columns.shape[1] :]])) for columns in right],
+    )
+
+
 def positions(rows: Tensor, within: Tensor) -> Tensor:
     """Where each row stands in `within`, or -1."""
     found = _first_occurrence(torch.cat([within, rows]))[len(within) :]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._indices import block_sizes, distinct, empty_prefix, extended, positions
+from .._indices import block_sizes, empty_prefix, extended, positions, with_point
 from .._linalg import norm, pseudo_inverse
 from .._options import Target
 from .._pivots import Pivots
@@ -56,8 +56,7 @@ class _Cross:
 
     def include(self, point: Tensor) -> None:
         """Put one point into every set, which reaches couplings that no two neighbouring modes show."""
-        self.rows = [distinct(torch.cat([rows, point[None, :k]])) for k, rows in enumerate(self.rows)]
-        self.columns = [distinct(torch.cat([held, point[None, k + 1 :]])) for k, held in enumerate(self.columns)]
+        self.rows, self.columns = with_point(self.rows, self.columns, point)
         self._sample()
 
     def grow(self, k: int, threshold: float) -> bool:

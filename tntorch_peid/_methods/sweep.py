@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._indices import distinct
+from .._indices import with_point
 from .._linalg import apply_left, left_singular, pseudo_inverse, rank_within
 from .._pivots import mirrored
 from .._sampling import Sampler
@@ -32,8 +32,7 @@ class Bonds:
         return Bonds(self.shape[::-1], mirrored(self.right), mirrored(self.left), self.extra[::-1], self.ranks[::-1])
 
     def including(self, point: Tensor) -> Bonds:
-        left = [distinct(torch.cat([rows, point[None, :k]])) for k, rows in enumerate(self.left, 1)]
-        right = [distinct(torch.cat([columns, point[None, k:]])) for k, columns in enumerate(self.right, 1)]
+        left, right = with_point(self.left, self.right, point)
         return replace(self, left=left, right=right)
 
     def total(self, k: int, pivots: Tensor) -> int:
