@@ -73,7 +73,7 @@ def _collect(future: Future[_Parcel[tuple[Tensor, bool]]]) -> Tensor:
     return values
 
 
-def workers(executor: Executor) -> int:
+def count_workers(executor: Executor) -> int:
     """How many workers there are. `Executor` has no public way to ask, so this knows the common kinds."""
     client: Any = getattr(executor, "_client", None)  # Dask
     if hasattr(client, "nthreads"):
@@ -82,14 +82,14 @@ def workers(executor: Executor) -> int:
 
 
 def run(
-    function: GridFunction, chunks: Iterable[tuple[Label, Patch]], executor: Executor | None
+    function: GridFunction, chunks: Iterable[tuple[Label, Patch]], executor: Executor | None, workers: int
 ) -> Generator[tuple[Label, Tensor], None, None]:
     """The values of each labelled chunk, in the order of their arrival."""
     if executor is None:
         yield from ((label, function(patch)) for label, patch in chunks)
         return
     pending: dict[Future[Any], Label] = {}
-    most = max(IN_FLIGHT, 2 * workers(executor))
+    most = max(IN_FLIGHT, 2 * workers)
 
     def arrivals() -> Iterator[tuple[Label, Tensor]]:
         done = wait(pending, return_when=FIRST_COMPLETED).done

@@ -158,10 +158,11 @@ class Source:
     def _arrivals(self, patches: Sequence[Patch]) -> Iterator[tuple[Any, Tensor]]:
         total = sum(patch.count for patch in patches)
         self._afford(total)
-        limit = self._batch_size or self._chunk_size(total)
+        workers = 0 if self._executor is None else dispatch.count_workers(self._executor)
+        limit = self._batch_size or self._chunk_size(total, workers)
         chunks = (((n, window), part) for n, patch in enumerate(patches) for window, part in patch.split(limit))
         started = time.perf_counter()
-        with closing(dispatch.run(self._function, chunks, self._executor)) as arrivals:
+        with closing(dispatch.run(self._function, chunks, self._executor, workers)) as arrivals:
             for label, values in arrivals:
                 self.evaluations += len(values)
                 self.differentiable |= values.requires_grad
@@ -173,11 +174,11 @@ class Source:
                 self._afford(total)
         self.seconds += time.perf_counter() - started
 
-    def _chunk_size(self, total: int) -> int:
+    def _chunk_size(self, total: int, workers: int) -> int:
         limit = max(1, min(CHUNK_POINTS, CHUNK_NUMBERS // self._function.grid.arity))
-        if self._executor is None:
+        if not workers:
             return limit
-        share = total / dispatch.workers(self._executor)
+        share = total / workers
         return min(limit, max(1, math.ceil(share / min(MOST_TRIPS, 1 + share // TRIP_POINTS))))
 
     def _note_dtype(self, dtype: torch.dtype) -> None:
