@@ -1,6 +1,8 @@
 import pytest
 import torch
 
+from .support import axes, cross, hilbert
+
 
 @pytest.fixture(autouse=True)
 def seeded_double_precision():
@@ -10,3 +12,8 @@ def seeded_double_precision():
     torch.manual_seed(0)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def start():
+    return cross(hilbert, axes(4, 16), ranks_tt=3)

@@ -2,6 +2,9 @@
 
 import contextlib
 import io
+import os
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 import tntorch as tn
 import torch
 
+from benchmarks import judge
 from tntorch_peid import PeidWarning, problems
 
 PAPER_METHODS = ["par", "seq", "par2", "seq2", "round-par", "round-seq"]
@@ -65,6 +69,10 @@ def error(tensor, truth):
     return distance(full(tensor), truth)
 
 
+def best(truth, bonds):
+    return error(judge.tt_svd(truth, bonds), truth)
+
+
 def random_cores(shape, bonds, dtype=torch.float64, seed=0):
     generator = torch.Generator().manual_seed(seed)
     sizes = zip([1, *bonds], shape, [*bonds, 1], strict=True)
@@ -78,6 +86,12 @@ def table(values):
 
 def equal(first, second):
     return ranks(first) == ranks(second) and all(map(torch.equal, cores_of(first), cores_of(second)))
+
+
+def run_python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 class Counted:

@@ -3,10 +3,7 @@
 import copy
 import inspect
 import io
-import os
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -17,13 +14,7 @@ import tntorch_peid
 from tntorch_peid import Pivots, peid_refine
 from tntorch_peid._adapter import hook
 
-from .support import Counted, axes, cross, dense, equal, error, every_method, full, hilbert, ranks, unwarned
-
-
-def run_python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+from .support import Counted, axes, cross, dense, equal, error, every_method, full, hilbert, ranks, run_python, unwarned
 
 
 def test_the_wrapper_changes_no_result(monkeypatch):

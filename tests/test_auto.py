@@ -8,13 +8,9 @@ import torch
 from benchmarks import cases, judge
 from tntorch_peid import Pivots, peid_refine, problems
 
-from .support import Counted, axes, cross, dense, equal, error, full, hilbert, random_cores, ranks, table
+from .support import Counted, axes, best, cross, dense, equal, error, full, hilbert, random_cores, ranks, table
 
 rough_cases = functools.cache(lambda: cases.hard() | cases.varied())
-
-
-def best(truth, bonds):
-    return error(judge.tt_svd(truth, bonds), truth)
 
 
 @pytest.mark.parametrize("make", [problems.hilbert, problems.matern, problems.thin_plate, problems.maxwellian])

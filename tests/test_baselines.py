@@ -3,10 +3,9 @@
 import pytest
 import torch
 
-from benchmarks import judge
 from tntorch_peid import cur, problems, tt_sketch
 
-from .support import Counted, dense, distance, equal, error, full, random_cores, ranks
+from .support import Counted, best, dense, distance, equal, error, full, random_cores, ranks
 
 MIDDLES = ["direct", "orthogonal", "aca", "qdeim", "random"]
 every_middle = pytest.mark.parametrize("middle", MIDDLES)
@@ -98,4 +97,4 @@ def test_sketching_recovers_a_low_rank_tensor(dtype, parallel, shape, bonds):
 @pytest.mark.parametrize("parallel", [False, True])
 def test_sketching_comes_near_tt_svd(parallel):
     x = dense(*problems.hilbert(4, 20))
-    assert error(tt_sketch(x, 5, parallel=parallel), x) < 1.1 * error(judge.tt_svd(x, [5] * 3), x)
+    assert error(tt_sketch(x, 5, parallel=parallel), x) < 1.1 * best(x, [5] * 3)

@@ -13,12 +13,7 @@ import torch
 
 from tntorch_peid import SampleCache, peid_cross, peid_refine
 
-from .support import Counted, axes, cross, dense, equal, error, every_method, full, hilbert, unwarned
-
-
-@pytest.fixture
-def start():
-    return cross(hilbert, axes(4, 16), ranks_tt=3)
+from .support import Counted, axes, dense, equal, error, every_method, full, hilbert, unwarned
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """Bad input gives an error that names the argument, what was found and what to do."""
 
 import pickle
-import subprocess
 import sys
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 
 from tntorch_peid import PeidWarning, Pivots, greedy_cross, peid_cross, peid_refine, problems, sampled_error
 
-from .support import METHODS, Counted, axes, cross, dense, error, every_method, full, hilbert, random_cores
+from .support import METHODS, Counted, axes, cross, dense, error, every_method, full, hilbert, random_cores, run_python
 
 DOMAIN = [torch.linspace(0, 1, 12, dtype=torch.float64)] * 4
 BAD = (TypeError, ValueError)
@@ -196,7 +195,7 @@ for method in {METHODS}:
         with pytest.raises(ValueError, match="would need"):
             tntorch_peid.peid_refine(t, None, lambda *x: sum(x), [200] * 10, method=method, **{{option: 10**6}})
 """
-    subprocess.run([sys.executable, "-c", code], check=True)
+    run_python(code)
 
 
 def test_the_memory_limit_is_adjustable(monkeypatch, start):

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from tntorch_peid import peid_cross, peid_refine
 from tntorch_peid._source import dispatch
 
-from .support import axes, cross, equal, every_method, full, hilbert, unwarned
+from .support import axes, equal, every_method, full, hilbert, unwarned
 
 
 @pytest.fixture(scope="module")
@@ -33,11 +33,6 @@ def dask():
 def threads():
     with ThreadPoolExecutor(2) as pool:
         yield pool
-
-
-@pytest.fixture
-def start():
-    return cross(hilbert, axes(4, 16), ranks_tt=3)
 
 
 @every_method

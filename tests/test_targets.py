@@ -12,6 +12,7 @@ from tntorch_peid import PeidWarning, Pivots, peid_cross, peid_refine, problems
 from .support import (
     Counted,
     axes,
+    best,
     cross,
     dense,
     equal,
@@ -84,7 +85,7 @@ def test_other_ranks(method, wanted):
         ]
     for result in results:
         assert ranks(result) == bonds
-        assert error(result, truth) < (1.05 if method == "auto" else 3) * error(judge.tt_svd(truth, bonds), truth)
+        assert error(result, truth) < (1.05 if method == "auto" else 3) * best(truth, bonds)
 
 
 @every_method
