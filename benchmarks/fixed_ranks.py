@@ -9,9 +9,11 @@ from statistics import geometric_mean, median
 import tntorch as tn
 import torch
 
-from tntorch_peid import _rounding, _train, peid_refine
+from tntorch_peid import peid_refine
+from tntorch_peid._algebra.rounding import rounded
+from tntorch_peid._algebra.train import from_cores
 from tntorch_peid._methods import METHODS
-from tntorch_peid._methods.paper import schedule
+from tntorch_peid._methods.paper.six import schedule
 
 from . import cases
 from .cases import Case
@@ -24,7 +26,7 @@ SLOW_SEEDS = 3  # for the paper's methods, which take millions of evaluations
 def rival(case: Case, seed: int) -> tuple[tn.Tensor, dict]:
     """One sweep of `tn.cross` at ten more ranks, rounded by our own fast code."""
     wide, info = case.cross(seed, ranks_tt=[rank + 10 for rank in case.ranks], max_iter=1, eps=0)
-    train = _rounding.rounded(_train.from_cores(wide.cores, torch.float64), case.ranks)
+    train = rounded(from_cores(wide.cores, torch.float64), case.ranks)
     return tn.Tensor([core.slices() for core in train]), info
 
 

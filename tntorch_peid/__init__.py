@@ -7,12 +7,12 @@ Set TNTORCH_PEID_NO_HOOK=1 to leave TnTorch alone, and call `tntorch_peid.cross`
 from . import plots, problems
 from ._adapter import hook as _hook
 from ._adapter.hook import cross
-from ._api import greedy_cross, peid_cross, peid_refine
+from ._api.entry import greedy_cross, peid_cross, peid_refine
+from ._api.matrix import cur
+from ._api.measure import sampled_error
+from ._api.pivots import Pivots
+from ._api.sketch import tt_sketch
 from ._errors import PeidWarning
-from ._matrix import cur
-from ._measure import sampled_error
-from ._pivots import Pivots
-from ._sketch import tt_sketch
 from ._source.cache import SampleCache
 
 __all__ = [
@@ -29,5 +29,9 @@ __all__ = [
     "sampled_error",
     "tt_sketch",
 ]
+
+# Pickles name a class by its module, and only the public one is there for good.
+for _public in (PeidWarning, Pivots, SampleCache):
+    _public.__module__ = __name__
 
 _hook.install()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ._options import one_of
+from ._api.options import one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

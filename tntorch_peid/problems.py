@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._options import whole_number
+from ._api.options import whole_number
 
 __all__ = ["Problem", "hilbert", "matern", "maxwellian", "thin_plate"]
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._indices import empty_prefix, positions
+from .._algebra.indices import empty_prefix, positions
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from . import par, seq
 from .auto.rounds import auto
-from .paper import averaged, one_sided, run, two_sided
+from .paper import par, seq
+from .paper.six import averaged, one_sided, run, two_sided
 from .task import Outcome, Task
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {

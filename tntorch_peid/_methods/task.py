@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._options import Target
-from .._pivots import Pivots
-from .._sampling import Sampler
+from .._algebra.pivots import IndexSets
+from .._algebra.sampling import Sampler
+from .._algebra.train import Train
 from .._source.source import Source
-from .._train import Train
+from .target import Target
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Task:
     source: Source
     sampler: Sampler
     start: Train
-    pivots: Pivots | None  # None: derive them from `start`
+    pivots: IndexSets | None  # None: derive them from `start`
     target: Target
     oversampling: list[int] | None
 

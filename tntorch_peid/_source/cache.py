@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._train import WORKSPACE
+from .._algebra.train import WORKSPACE
 from .cache_file import CacheFile, Chunk
 from .grid import Grid
 from .patch import Patch

@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._algebra.linalg import norm, working_dtype
 from .._errors import OverBudget, require_memory
-from .._linalg import norm, working_dtype
-from .._progress import Progress
 from . import dispatch
 from .cache import SampleCache, Samples
 from .function import GridFunction
 from .patch import Patch
+from .progress import Progress
 
 CHUNK_POINTS = 2**15  # larger calls fall out of the processor's cache
 CHUNK_NUMBERS = 2**20

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..._rounding import rounded, smallest_within
-from ..._train import Train, ranks_of
-from ..._validation import CHECK_POINTS, Check, difference
+from ..._algebra.rounding import rounded, smallest_within
+from ..._algebra.train import Train, ranks_of
+from ..checks.estimate import CHECK_POINTS, Check, difference
 from ..task import Outcome, Task
 
 MARGIN = 2.0  # standard errors by which the input must be beaten

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..._linalg import apply_left, left_singular, norm, pseudo_inverse, unit
-from ..._sampling import Sampler
-from ..._train import Core, Train
+from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse, unit
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import Core, Train
 from .selection import more_rows, prominence
 
 FULL_SHARE = 0.75  # past this share of a mode, sampling all of it is simpler and safer

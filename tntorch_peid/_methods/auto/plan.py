@@ -9,12 +9,12 @@ from operator import mul
 
 from torch import Tensor
 
+from ..._algebra.indices import block_sizes
+from ..._algebra.pivots import closed, mirrored
+from ..._algebra.train import Train, left_orthogonal, ranks_of, reverse, right_orthogonal
 from ..._errors import OverBudget
-from ..._gradient import gradient_cost
-from ..._indices import block_sizes
-from ..._pivots import closed, mirrored
-from ..._search import Find
-from ..._train import Train, left_orthogonal, ranks_of, reverse, right_orthogonal
+from ..checks.search import Find
+from ..gradient import gradient_cost
 from ..task import Task
 from .modes import Mode, known_fibres
 from .skeleton import Skeleton

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import torch
 
+from ..._algebra.linalg import ratio
+from ..._algebra.rounding import from_dense, rounded
+from ..._algebra.train import Train, ranks_of, root_mean_square
 from ..._errors import OverBudget, OverMemory
-from ..._gradient import gradient_cost
-from ..._linalg import ratio
-from ..._rounding import from_dense, rounded
-from ..._search import Find, climb, scout
-from ..._train import Train, ranks_of, root_mean_square
-from ..._validation import Check, difference
+from ..checks.estimate import Check, difference
+from ..checks.search import Find, climb, scout
+from ..gradient import gradient_cost
 from ..task import Outcome, Patience, Task
 from .contest import SMALLEST_CHECK, Contest
 from .plan import Plan

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._linalg import norm, strong_rows
-from ..._sampling import Sampler
+from ..._algebra.linalg import norm, strong_rows
+from ..._algebra.sampling import Sampler
 
 FIRST_CHILD = 4.0  # added to its log-odds
 WEAK = 0.1  # a direction that the held rows show less than this, relative to the mean, gets a row of its own

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._indices import empty_prefix, extended, positions
-from ..._linalg import apply_left
-from ..._sampling import Sampler
+from ..._algebra.indices import empty_prefix, extended, positions
+from ..._algebra.linalg import apply_left
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import Core
 from ..._source.patch import Patch
 from ..._source.source import Source
-from ..._train import Core
 from .modes import Mode
 from .selection import more_rows, prominence
 

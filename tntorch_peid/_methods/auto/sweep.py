@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._linalg import apply_left, left_singular, norm, pseudo_inverse, rank_within, strong_rows, tails, unit
-from ..._train import Core, Train, reverse
+from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse, rank_within, strong_rows, tails, unit
+from ..._algebra.train import Core, Train, reverse
 from .modes import FULL_SHARE
 from .skeleton import Skeleton
 

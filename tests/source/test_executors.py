@@ -1,0 +1,133 @@
+"""Threads, processes and a Dask cluster give what one process gives."""
+
+import functools
+import multiprocessing
+import os
+import signal
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+import torch
+from distributed import Client, LocalCluster
+
+from tntorch_peid import peid_cross, peid_refine
+from tntorch_peid._source import dispatch
+
+from ..support import axes, equal, every_method, full, hilbert, unwarned
+
+
+@pytest.fixture(scope="module")
+def processes():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+@pytest.fixture(scope="module")
+def dask():
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client.get_executor()
+
+
+@pytest.fixture
+def threads():
+    with ThreadPoolExecutor(2) as pool:
+        yield pool
+
+
+@every_method
+@pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+def test_the_result_is_that_of_one_process(kind, method, start, request):
+    options = {"method": method, "seed": 3, "oversampling": 10, "return_info": True}
+    with unwarned():
+        result, info = peid_refine(*start, **options, executor=request.getfixturevalue(kind), batch_size=1000)
+        expected, expected_info = peid_refine(*start, **options)
+    assert equal(result, expected)
+    assert info["nsamples"] == expected_info["nsamples"]
+
+
+def test_peid_cross_on_processes(processes):
+    assert equal(*(peid_cross(hilbert, axes(4, 20), seed=0, executor=executor) for executor in (None, processes)))
+
+
+def test_a_lambda_on_dask(dask, start):
+    options = {"function": lambda *x: 1 / (2 + sum(x)), "seed": 0, "batch_size": 1000}
+    assert equal(peid_refine(*start, **options, executor=dask), peid_refine(*start, **options))
+
+
+def dies_once(marker, *x):
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return hilbert(*x)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_dask_worker_is_killed_mid_run(dask, start, tmp_path):
+    options = {"method": "par", "seed": 0, "batch_size": 1000}
+    result = peid_refine(*start, functools.partial(dies_once, tmp_path / "died"), **options, executor=dask)
+    assert (tmp_path / "died").exists()
+    assert equal(result, peid_refine(*start, **options))
+
+
+def fails(*x):
+    raise KeyError("no such material")
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+def test_an_exception_comes_back(kind, start, request):
+    with pytest.raises(KeyError, match="no such material"):
+        peid_refine(*start, fails, executor=request.getfixturevalue(kind))
+
+
+@pytest.mark.parametrize("kind", ["processes", "dask"])
+def test_a_gradient_cannot_leave_its_process(kind, start, request):
+    options = {"function": torch.nn.Linear(4, 1), "function_arg": "matrix", "seed": 0, "batch_size": 1000}
+    executor = request.getfixturevalue(kind)
+    with pytest.raises(ValueError, match="require a gradient.*another process.*torch.no_grad"):
+        peid_refine(*start, **options, executor=executor)
+    with torch.no_grad():
+        assert equal(peid_refine(*start, **options, executor=executor), peid_refine(*start, **options))
+
+
+def test_threads_keep_gradients(threads, start):
+    layer = torch.nn.Linear(4, 1)
+    full(peid_refine(*start, layer, function_arg="matrix", executor=threads)).mean().backward()
+    assert torch.allclose(layer.weight.grad, torch.full((1, 4), 0.5))
+
+
+class Lazy(ThreadPoolExecutor):
+    """Runs a job only when the caller waits, which shows how many it submits before that."""
+
+    def __init__(self, monkeypatch):
+        super().__init__(1)
+        self.queue, self.backlogs, self.patches, wait = [], [], [], dispatch.wait
+
+        def run_one(*args, **options):
+            self.backlogs.append(len(self.queue))
+            future, job = self.queue.pop()
+            future.set_result(job())
+            return wait(*args, **options)
+
+        monkeypatch.setattr(dispatch, "wait", run_one)
+
+    def submit(self, function, *args):
+        self.patches.append(args[2].content[1])
+        self.queue.append((Future(), functools.partial(function, *args)))
+        return self.queue[-1][0]
+
+
+@pytest.mark.parametrize("method", ["par", "par2"])
+def test_all_blocks_are_submitted_at_once_as_index_sets(method, start, monkeypatch):
+    executor = Lazy(monkeypatch)
+    peid_refine(*start, method=method, executor=executor, batch_size=10**6)
+    assert executor.backlogs[0] == 4
+    block = executor.patches[1]
+    assert block.left.numel() + block.middle.numel() + block.right.numel() < block.count / 10
+
+
+def test_chunks_in_flight_are_bounded(start, monkeypatch):
+    executor = Lazy(monkeypatch)
+    result = peid_refine(*start, method="par", seed=0, executor=executor, batch_size=20)
+    assert max(executor.backlogs) == dispatch.IN_FLIGHT < len(executor.patches) / 4
+    assert equal(result, peid_refine(*start, method="par", seed=0))

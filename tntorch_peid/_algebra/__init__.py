@@ -1,0 +1,1 @@
+"""Pure functions on trains, matrices and index sets, and random draws."""

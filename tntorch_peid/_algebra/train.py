@@ -1,0 +1,158 @@
+"""Tensor trains, and pure functions on them.
+
+Norms here are root mean squares: a Frobenius norm overflows on a grid of 10^700 points, and
+relative errors are the same in both. So a stored core is the true core over sqrt(n).
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .linalg import apply_left, norm
+
+WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
+
+
+@dataclass(frozen=True)
+class Core:
+    """A core of shape (r, n, r'), as coefficients in a basis of its mode.
+
+    `data` is (r, s, r'). `basis` is (n, s) with orthogonal columns of unit root mean square, or
+    None for sqrt(n) times the identity. Factoring `data` then factors the core, at cost s, not n.
+    """
+
+    data: Tensor
+    basis: Tensor | None = None
+
+    @property
+    def size(self) -> int:
+        return self.data.shape[1] if self.basis is None else len(self.basis)
+
+    @property
+    def rank(self) -> int:
+        return self.data.shape[2]
+
+    def holding(self, data: Tensor) -> Core:
+        return Core(data, self.basis)
+
+    def slices(self, index: Tensor | slice = slice(None)) -> Tensor:
+        """The true core at some indices of its mode: (r, len(index), r')."""
+        if self.basis is None:
+            return self.data[:, index] * math.sqrt(self.size)
+        return self.basis[index] @ self.data
+
+    def advance(self, state: Tensor, index: Tensor) -> Tensor:
+        """Row p of `state` times slice `index[p]`: (P, r) to (P, r')."""
+        if self.basis is None:
+            return torch.bmm(state[:, None], self.data.transpose(0, 1)[index])[:, 0] * math.sqrt(self.size)
+        if len(self.data) < self.data.shape[1] / 4:  # the smaller of two intermediate arrays
+            return torch.bmm(state[:, None], self.slices(index).transpose(0, 1))[:, 0]
+        return torch.bmm(self.basis[index][:, None], apply_left(state, self.data))[:, 0]
+
+    def projected(self, basis: Tensor | None) -> Core:
+        """The nearest core in another basis."""
+        if basis is self.basis:
+            return self
+        if basis is None:
+            return Core(self.slices() / math.sqrt(self.size))
+        if self.basis is None:
+            return Core(basis.mH @ self.data / math.sqrt(self.size), basis)
+        return Core(basis.mH @ self.basis / self.size @ self.data, basis)
+
+
+Train = list[Core]
+
+
+def from_cores(cores: Sequence[Tensor], dtype: torch.dtype) -> Train:
+    return [Core(core.detach().to(dtype) / math.sqrt(core.shape[1])) for core in cores]
+
+
+def constant(shape: Sequence[int], value: float, dtype: torch.dtype, device: torch.device) -> Train:
+    return scaled(from_cores([torch.ones(1, n, 1, dtype=dtype, device=device) for n in shape], dtype), value)
+
+
+def shape_of(train: Train) -> list[int]:
+    return [core.size for core in train]
+
+
+def ranks_of(train: Train) -> list[int]:
+    return [core.rank for core in train[:-1]]
+
+
+def feasible_ranks(ranks: Sequence[int], shape: Sequence[int]) -> list[int]:
+    """`ranks`, each lowered to what its neighbours and the mode sizes allow."""
+    full = [1, *ranks, 1]
+    for k in [*range(1, len(shape)), *range(len(shape) - 1, 0, -1)]:
+        full[k] = min(full[k], full[k - 1] * shape[k - 1], shape[k] * full[k + 1])
+    return full[1:-1]
+
+
+def reverse(train: Train) -> Train:
+    """The same tensor with its modes in the opposite order."""
+    return [core.holding(core.data.permute(2, 1, 0).contiguous()) for core in train[::-1]]
+
+
+def interface(train: Train, prefixes: Tensor) -> Tensor:
+    """The product of the first k cores at each of the (P, k) `prefixes`: (P, r_k)."""
+    state = train[0].data.new_ones(len(prefixes), 1)
+    for core, index in zip(train, prefixes.T, strict=False):
+        state = core.advance(state, index)
+    return state
+
+
+def entries(train: Train, points: Tensor) -> Tensor:
+    """The tensor at (P, d) `points`: (P,)."""
+    step = max(1, WORKSPACE // max(len(core.data) * core.rank for core in train))
+    return torch.cat([interface(train, part)[:, 0] for part in points.split(step)])
+
+
+def to_dense(train: Train) -> Tensor:
+    """Every entry, flat and in row-major order."""
+    state = train[0].data.new_ones(1, 1)
+    for core in train:
+        state = apply_left(state, core.slices()).flatten(0, 1)
+    return state[:, 0]
+
+
+def left_orthogonal(train: Train) -> Train:
+    """The same tensor with orthonormal columns in every core but the last."""
+    result, data = [], train[0].data
+    for core, following in itertools.pairwise(train):
+        q, r = torch.linalg.qr(data.flatten(0, 1))
+        result.append(core.holding(q.unflatten(0, data.shape[:2])))
+        data = apply_left(r, following.data)
+    return [*result, train[-1].holding(data)]
+
+
+def right_orthogonal(train: Train) -> Train:
+    return reverse(left_orthogonal(reverse(train)))
+
+
+def root_mean_square(train: Train) -> float:
+    return float(norm(left_orthogonal(train)[-1].data))
+
+
+def scaled(train: Train, factor: float) -> Train:
+    return [train[0].holding(train[0].data * factor), *train[1:]]
+
+
+def add(first: Train, second: Train) -> Train:
+    """The sum, whose ranks are the sums of the ranks. `second` is projected onto the bases of `first`."""
+    result = []
+    for k, (ours, theirs) in enumerate(zip(first, second, strict=True)):
+        a, b = ours.data, theirs.projected(ours.basis).data
+        data = a.new_zeros(len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2])
+        data[: len(a), :, : a.shape[2]] = a
+        data[len(a) :, :, a.shape[2] :] = b
+        if k == 0:
+            data = data.sum(0, keepdim=True)
+        if k == len(first) - 1:
+            data = data.sum(2, keepdim=True)
+        result.append(ours.holding(data))
+    return result

@@ -1,0 +1,66 @@
+"""Gradients for a finished train, whichever method made it. See docs/gradients.md.
+
+A change dX of the function moves its best train, to first order, by the projection of dX onto the
+trains' tangent space. That projection is linear in d blocks of samples, so the graph holds only
+those samples and some matrix products.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._algebra.indices import empty_prefix, positions
+from .._algebra.linalg import apply_left, norm, pseudo_inverse, rank_within
+from .._algebra.pivots import mirrored, pivots_of
+from .._algebra.rounding import truncated
+from .._algebra.train import Core, Train, ranks_of, reverse, right_orthogonal
+from .._source.patch import Patch
+from .._source.source import Source
+
+SMALLEST_DIRECTION = 1e-13  # dividing by a smaller singular value would amplify rounding errors
+
+
+def gradient_cost(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    return sum(n * left * right for n, (left, right) in zip(shape, itertools.pairwise([1, *ranks, 1]), strict=True))
+
+
+def cores_with_graph(train: Train, source: Source) -> list[Tensor]:
+    """The (r, n, r') cores of the same tensor, differentiable in whatever the source's values are."""
+    train, spectra = truncated(right_orthogonal(train), ranks_of(train))
+    cutoff = max(SMALLEST_DIRECTION, 8 * source.precision)
+    ranks = [min(core.rank, rank_within(values, cutoff)) for core, values in zip(train, spectra, strict=False)]
+    leading = [Core(c.data[:a, :, :b], c.basis) for c, a, b in zip(train, [1, *ranks], [*ranks, 1], strict=True)]
+    pivots, root = pivots_of(leading), empty_prefix(source.device)
+    rows = [root, *pivots.left]
+    blocks = source.sample_with_graph(list(map(Patch.block, rows, source.shape, [*pivots.right, root])))
+    lefts = _inverse_frames(train, rows)
+    rights = _inverse_frames(reverse(train), [root, *mirrored(pivots.right)])[::-1]
+
+    cores = []
+    for k, (core, block) in enumerate(zip(train, blocks, strict=True)):
+        value, change = core.slices(), (block - block.detach()) @ rights[k].T
+        step = torch.nn.functional.pad(apply_left(lefts[k], change), (0, 0, 0, 0, 0, len(value) - len(lefts[k])))
+        if k + 1 < len(train):
+            # The next core makes this part of the change too.
+            shared = lefts[k + 1] @ change[positions(rows[k + 1][:, :-1], rows[k]), rows[k + 1][:, -1]]
+            step = step - value[:, :, : len(shared)] @ shared
+        cores.append(value + torch.nn.functional.pad(step, (0, core.rank - step.shape[2])))
+    return cores
+
+
+def _inverse_frames(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
+    """For each nested set, the inverse of the leading columns of the train's interface at it."""
+    frames = [train[0].data.new_ones(1, 1)]
+    for core, (before, rows) in zip(train, itertools.pairwise(sets), strict=False):
+        frames.append(core.advance(frames[-1][positions(rows[:, :-1], before)], rows[:, -1]))
+    inverses = []
+    for frame in frames:
+        square = frame[:, : len(frame)]
+        # The columns on one side carry the singular values, which must not pass for ill conditioning.
+        scale = norm(square, 0).clamp_min(torch.finfo(square.dtype).tiny)
+        inverses.append(pseudo_inverse(square / scale) / scale[:, None])
+    return inverses

@@ -1,0 +1,1 @@
+"""The paper's six methods, and TT-ACA, their starting point."""

@@ -1,0 +1,35 @@
+"""TT-PEID-Seq: each block is projected onto the cores so far, and its basis is the next core."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..._algebra.indices import empty_prefix
+from ..._algebra.linalg import apply_left
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import Core, Train, interface
+from .sweep import Bonds, Sweep, column_basis, frame_inverse
+
+
+def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
+    """Independent sets: K_j comes from all prefixes of length j."""
+    drawn = (
+        sampler.top_up(pivots, bonds.shape[: k + 1], bonds.total(k, pivots))
+        for k, pivots in enumerate(bonds.left[:length])
+    )
+    return [empty_prefix(sampler.device), *drawn]
+
+
+def factor(
+    blocks: Sequence[Tensor], rows: Sequence[Tensor], ranks: Sequence[int], tolerance: float
+) -> tuple[Train, Tensor]:
+    cores, frame = [], blocks[0].new_ones(1, 1)
+    for k, block in enumerate(blocks):
+        cores.append(Core(column_basis(apply_left(frame_inverse(frame), block), ranks[k], tolerance)))
+        frame = interface(cores, rows[k + 1])
+    return cores, frame
+
+
+SWEEP = Sweep(draw_rows, factor)
