@@ -23,14 +23,19 @@ STORE = Path(__file__).parent / ".store"  # reference trains, which are slow to 
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
-    """A function of a (P, d) matrix. Without `reference_ranks` the grid is small enough to judge in full."""
+class Problem:
+    """A function of a (P, d) matrix, on a grid."""
 
     name: str
     function: Callable[[Tensor], Tensor]
     domain: list[Tensor]
-    ranks: list[int]
-    reference_ranks: list[int] | None = None  # high enough that a cross at them stands in for the tensor
+
+    def at(self, index: Tensor) -> Tensor:
+        return self.function(torch.stack([axis[i] for axis, i in zip(self.domain, index.T, strict=True)], 1))
+
+    def dense(self) -> Tensor:
+        parts = torch.cartesian_prod(*self.domain).split(2**16)
+        return torch.cat(list(map(self.function, parts))).reshape([len(axis) for axis in self.domain])
 
     @property
     def source(self) -> dict:
@@ -43,6 +48,14 @@ class Case:
         with contextlib.redirect_stdout(io.StringIO()):
             return tn.cross(**self.source, verbose=False, return_info=True, suppress_warnings=True, **options)
 
+
+@dataclass(frozen=True, eq=False)
+class Case(Problem):
+    """At fixed ranks. Without `reference_ranks` the grid is small enough to judge in full."""
+
+    ranks: list[int]
+    reference_ranks: list[int] | None = None  # high enough that a cross at them stands in for the tensor
+
     def start(self, seed: int) -> tuple[tn.Tensor, dict]:
         """The input of every comparison: three sweeps at the case's ranks."""
         return self.cross(seed, ranks_tt=self.ranks, max_iter=3, eps=0)
@@ -50,7 +63,7 @@ class Case:
     @functools.cached_property
     def truth(self) -> Tensor | judge.Train:
         if self.reference_ranks is None:
-            return self.function(torch.cartesian_prod(*self.domain)).reshape([len(axis) for axis in self.domain])
+            return self.dense()
         path = STORE / f"{self.name}-{len(self.domain[0])}-{max(self.reference_ranks)}.pt"
         if not path.exists():
             STORE.mkdir(exist_ok=True)

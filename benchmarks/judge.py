@@ -1,8 +1,9 @@
-"""Exact Frobenius errors, by code that shares nothing with the package. A train is a list of (r, n, r') cores."""
+"""Frobenius errors, by code that shares nothing with the package. A train is a list of (r, n, r') cores."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -48,7 +49,8 @@ def dense_error(train: Train, truth: Tensor) -> float:
     full = train[0].detach()
     for core in train[1:]:
         full = torch.tensordot(full, core.detach(), 1)
-    return float((full[0, ..., 0] - truth).norm() / truth.norm())
+    peak = truth.abs().max()  # the squares of a likelihood underflow
+    return float(((full[0, ..., 0] - truth) / peak).norm() / (truth / peak).norm())
 
 
 def tt_svd(truth: Tensor, ranks: list[int]) -> Train:
@@ -59,3 +61,34 @@ def tt_svd(truth: Tensor, ranks: list[int]) -> Train:
         cores.append(basis.unflatten(0, (-1, n)))
         rest = basis.mH @ rest
     return [*cores, rest[:, :, None]]
+
+
+def entries(train: Train, index: Tensor) -> Tensor:
+    state = train[0].new_ones(len(index), 1)
+    for core, column in zip(train, index.T, strict=True):
+        order, counts = column.argsort(), column.bincount(minlength=core.shape[1]).tolist()
+        parts = [rows @ matrix for rows, matrix in zip(state[order].split(counts), core.unbind(1), strict=True)]
+        state = torch.cat(parts)[order.argsort()]
+    return state[:, 0]
+
+
+def sampled(at: Callable[[Tensor], Tensor], guide: Train, count: int = 20_000) -> Callable[[Train], float]:
+    """A judge for a grid too large to evaluate. `at` gives the truth at indices, and `guide` has all its features.
+
+    Each index follows the guide's square, or with some chance strays anywhere. The points are shared between four
+    such chances, and weighted by the density of that mixture.
+    """
+    generator, cores = torch.Generator().manual_seed(0), reverse(left_orthogonal(reverse(guide)))
+    chances = torch.tensor([0, 1 / len(cores), 0.3, 1])
+    own, each = chances.repeat(count // 4)[:, None], torch.arange(count)
+    state, densities, columns = torch.ones(count, 1), torch.ones(count, 4), []
+    for core in cores:
+        odds = torch.stack([(state @ matrix).square().sum(1) for matrix in core.unbind(1)], 1).clamp_min(1e-300)
+        odds /= odds.mean(1, keepdim=True)
+        columns.append(torch.multinomial((1 - own) * odds + own, 1, generator=generator)[:, 0])
+        densities *= (1 - chances) * odds[each, columns[-1], None] + chances
+        state = torch.einsum("pa,apb->pb", state, core[:, columns[-1]])
+        state /= state.norm(dim=1, keepdim=True).clamp_min(1e-300)
+    index, weights = torch.stack(columns, 1), densities.mean(1).rsqrt()
+    truth = at(index)
+    return lambda train: float((weights * (entries(train, index) - truth)).norm() / (weights * truth).norm())

@@ -7,13 +7,15 @@ Set TNTORCH_PEID_NO_HOOK=1 to leave TnTorch alone, and call `tntorch_peid.cross`
 from . import plots, problems
 from ._adapter import hook as _hook
 from ._adapter.hook import cross
+from ._api.cache import SampleCache
 from ._api.entry import greedy_cross, peid_cross, peid_refine
 from ._api.matrix import cur
 from ._api.measure import sampled_error
 from ._api.pivots import Pivots
 from ._api.sketch import tt_sketch
 from ._errors import PeidWarning
-from ._source.cache import SampleCache
+
+__version__ = "0.2.0"
 
 __all__ = [
     "PeidWarning",

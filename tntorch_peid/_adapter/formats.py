@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +12,7 @@ import tntorch as tn
 import torch
 from torch import Tensor
 
+from .._errors import require_size
 from .._source.grid import AxesGrid, Grid, TrainsGrid
 
 CPU = torch.device("cpu")
@@ -33,6 +34,7 @@ def read_train(tensor: Any, name: str) -> list[Tensor]:
     dtype = functools.reduce(torch.promote_types, (core.dtype for core in cores))
     if not (dtype.is_floating_point or dtype.is_complex):
         dtype = torch.get_default_dtype()
+    require_size([core.shape[1] for core in cores], name)
     for k, core in enumerate(cores):
         # The sum is a cheap first look; it can overflow where the entries do not.
         if not core.is_meta and not core.detach().sum().isfinite() and not core.isfinite().all():
@@ -127,8 +129,29 @@ def _read_tensors(tensors: Any) -> TrainsGrid:
 def _read_domain(domain: Any, dtype: torch.dtype, device: torch.device | None) -> AxesGrid:
     if not isinstance(domain, Sequence | Tensor | np.ndarray) or getattr(domain, "ndim", 1) == 0 or not len(domain):
         raise TypeError(f"domain must be a list of axes, found {domain!r}. Pass one vector or int for each mode.")
+    require_size([_length(axis) for axis in domain], "domain")
     device = one_device((axis for axis in domain if isinstance(axis, Tensor)), "domain") or device
     return AxesGrid([_read_axis(axis, k, dtype, device) for k, axis in enumerate(domain)])
+
+
+def _length(axis: Any) -> int:
+    """Of an axis that may yet turn out malformed."""
+    return (
+        int(axis)
+        if isinstance(axis, Integral)
+        else len(axis)
+        if isinstance(axis, Sized) and getattr(axis, "shape", None) != ()
+        else 0
+    )
+
+
+def exact_nodes(domain: Any) -> list[Tensor]:
+    """The axes of a well-formed `domain` as the user gave them, before any rounding."""
+    return [_read_axis(axis, k, torch.float64, CPU).detach() for k, axis in enumerate(_on_host(domain))]
+
+
+def _on_host(domain: Any) -> list[Any]:
+    return [axis.cpu() if isinstance(axis, Tensor) else axis for axis in domain]
 
 
 def _read_axis(axis: Any, k: int, dtype: torch.dtype, device: torch.device | None) -> Tensor:

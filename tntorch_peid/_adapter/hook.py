@@ -28,10 +28,10 @@ def _remembering(plain: Callable[..., Any]) -> Callable[..., Any]:
             return result
         call = signature.bind(*args, **kwargs)
         call.apply_defaults()
-        function, domain, tensors, function_arg = (
-            call.arguments[name] for name in ("function", "domain", "tensors", "function_arg")
+        function, domain, tensors, function_arg, detached = (
+            call.arguments[name] for name in ("function", "domain", "tensors", "function_arg", "detach_evaluations")
         )
-        origin = Origin(function, domain, tensors, function_arg, torch.get_default_dtype())
+        origin = Origin(function, domain, tensors, function_arg, torch.get_default_dtype(), bool(detached))
         return result[0], SourcedInfo(result[1], origin.snapshot())
 
     setattr(wrapper, _MARK, True)

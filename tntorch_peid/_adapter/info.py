@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import copy
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, SupportsIndex
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._algebra.indices import empty_prefix, positions
+
+TORCH_PROTOCOL = 2  # the pickle protocol of torch.save
 
 
 @dataclass(frozen=True)
@@ -23,14 +26,17 @@ class Origin:
     tensors: Any
     function_arg: str
     dtype: torch.dtype
+    detached: bool = False
+    outputs: int | None = None
 
     def snapshot(self) -> Origin:
         """A copy that later edits of the user's lists and axes do not reach. What is trained stays shared."""
         tensors = list(self.tensors) if isinstance(self.tensors, list | tuple) else self.tensors
         domain = None
         if tensors is None:
-            domain = [axis if getattr(axis, "requires_grad", False) else _copied(axis) for axis in self.domain]
-        return Origin(self.function, domain, tensors, self.function_arg, self.dtype)
+            axes = self.domain if hasattr(self.domain, "__len__") else [self.domain]  # to a cross, an int is one axis
+            domain = [axis if getattr(axis, "requires_grad", False) else _copied(axis) for axis in axes]
+        return replace(self, domain=domain, tensors=tensors)
 
 
 def _copied(axis: Any) -> Any:
@@ -38,14 +44,14 @@ def _copied(axis: Any) -> Any:
 
 
 class SourcedInfo(dict[str, Any]):
-    """An `info` with its `origin`. Copies keep the origin; pickles are plain dicts."""
+    """An `info` with its `origin`, and the `remains` of the run that made it. Copies keep both; pickles neither."""
 
-    def __init__(self, items: Any = (), origin: Origin | None = None) -> None:
+    def __init__(self, items: Any = (), origin: Origin | None = None, remains: Any = None) -> None:
         super().__init__(items)
-        self.origin = origin
+        self.origin, self.remains = origin, remains
 
     def copy(self) -> SourcedInfo:
-        return SourcedInfo(self, self.origin)
+        return SourcedInfo(self, self.origin, self.remains)
 
     __copy__ = copy
 
@@ -54,10 +60,21 @@ class SourcedInfo(dict[str, Any]):
         for error in (self.get("val_eps"), *self.get("val_epss", ())):
             if isinstance(error, Tensor) and not error.is_leaf:
                 memo.setdefault(id(error), error.detach().clone())
-        return SourcedInfo(copy.deepcopy(dict(self), memo), self.origin)
+        return SourcedInfo(copy.deepcopy(dict(self), memo), self.origin, self.remains)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (), None, None, iter(self.items())
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        if int(protocol) > TORCH_PROTOCOL:
+            return dict, (), None, None, iter(self.items())
+        # What torch.load lets through: it refuses to call `dict`, and NumPy's scalars need a permission of their own.
+        return OrderedDict, (), None, None, ((key, _without_scalars(key, value)) for key, value in self.items())
+
+
+def _without_scalars(key: str, value: Any) -> Any:
+    if key == "val_epss":
+        return [_without_scalars("val_eps", error) for error in value]
+    if not isinstance(value, np.floating):
+        return value
+    return torch.tensor(value, device="cpu") if key == "val_eps" else float(value)
 
 
 def origin_of(info: object) -> Origin | None:

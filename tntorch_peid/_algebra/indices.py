@@ -18,8 +18,8 @@ def empty_prefix(device: torch.device) -> Tensor:
 def every_index(shape: Sequence[int], device: torch.device) -> Tensor:
     """All indices of a small grid, in row-major order."""
     flat = torch.arange(math.prod(shape), device=device)
-    strides = torch.tensor([math.prod(shape[k + 1 :]) for k in range(len(shape))], device=device)
-    return flat[:, None] // strides % torch.tensor(shape, device=device)
+    strides = torch.tensor([math.prod(shape[k + 1 :]) for k in range(len(shape))], dtype=torch.long, device=device)
+    return flat[:, None] // strides % strides.new_tensor(shape)
 
 
 def extended(rows: Tensor, parents: Tensor, index: Tensor) -> Tensor:

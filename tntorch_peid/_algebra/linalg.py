@@ -3,23 +3,45 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+ROUNDOFFS = 4  # the backward error of a small factorisation, in machine epsilons
 
-def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The dtype to factor in: double precision where the device has it."""
-    return torch.promote_types(dtype, torch.float32 if device.type == "mps" else torch.float64)
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype to factor in: always double precision."""
+    return torch.promote_types(dtype, torch.float64)
+
+
+def working_device(device: torch.device) -> torch.device:
+    """The device to factor on: the CPU, where `device` has no double precision."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+def widened(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """`x` on its working device, in the working dtype of `dtype` or of its own."""
+    return x.to(working_device(x.device)).to(working_dtype(dtype or x.dtype))
+
+
+def cutoff(precision: float = 0.0, steps: int = 1) -> float:
+    """The relative size below which a singular direction is rounding error. This is the one rule for cutoffs.
+
+    `precision` is the machine epsilon of the values, and `steps` the factorisations that they have been through.
+    """
+    return max(precision, ROUNDOFFS * steps * torch.finfo(torch.float64).eps)
 
 
 def norm(x: Tensor, dim: int | None = None) -> Tensor:
     """The Euclidean norm, for entries whose squares would overflow or underflow too."""
     plain: Tensor = torch.linalg.vector_norm(x, dim=dim)
-    if plain.numel():
-        least, most = map(float, plain.aminmax())
-        if least > torch.finfo(plain.dtype).tiny ** 0.25 and most < math.inf:
-            return plain
+    if not x.numel():
+        return plain
+    least, most = (float(plain),) * 2 if dim is None else map(float, plain.aminmax())
+    if least > torch.finfo(plain.dtype).tiny ** 0.25 and most < math.inf:
+        return plain
     size = x.abs()
     peak = size.amax(() if dim is None else dim, keepdim=True).clamp_min(torch.finfo(size.dtype).tiny)
     result: Tensor = torch.linalg.vector_norm(size / peak, dim=dim, keepdim=True) * peak
@@ -44,23 +66,25 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return vectors, values
 
 
-def pseudo_inverse(matrix: Tensor, precision: float = 0.0) -> Tensor:
-    """The one way to solve: by truncated SVD, since `lstsq` is erratic on singular systems.
-
-    `precision` is the roundoff of the entries, where that is coarser than their dtype's.
-    """
-    inverse: Tensor = torch.linalg.pinv(matrix, rtol=4 * max(precision, torch.finfo(matrix.dtype).eps))
+def pseudo_inverse(matrix: Tensor, relative_cutoff: float | None = None) -> Tensor:
+    """The one way to solve: by truncated SVD, since `lstsq` is erratic on singular systems."""
+    inverse: Tensor = torch.linalg.pinv(matrix, rtol=relative_cutoff or cutoff())
     return inverse
 
 
-def tails(values: Tensor) -> Tensor:
-    """Entry j is the relative error of keeping only j of these singular values."""
-    return unit(values).square().flip(0).cumsum(0).flip(0).sqrt()
+def needed(values: Sequence[float], tail: float) -> int:
+    """The fewest of these falling singular values, at least one, that leave no more than `tail`."""
+    lost = 0.0
+    for count in range(len(values), 1, -1):
+        lost = math.hypot(lost, values[count - 1])
+        if lost > tail:
+            return count
+    return 1
 
 
 def rank_within(values: Tensor, tolerance: float) -> int:
-    """The fewest singular values, at least one, that leave a relative error within `tolerance`."""
-    return max(1, int((tails(values) > tolerance).sum()))
+    """`needed` for a relative error."""
+    return needed(unit(values).tolist(), tolerance)
 
 
 def strong_rows(matrix: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .linalg import apply_left, left_singular, rank_within, tails
+from .linalg import apply_left, left_singular, needed, norm
 from .train import Core, Train, right_orthogonal
 
 
@@ -16,34 +16,31 @@ def rounded(train: Train, ranks: Sequence[int], tolerance: float = 0.0) -> Train
     return truncated(right_orthogonal(train), ranks, tolerance)[0]
 
 
-def truncated(train: Train, ranks: Sequence[int], tolerance: float = 0.0) -> tuple[Train, list[Tensor]]:
-    """`rounded` for a right-orthogonal train, with all the singular values met at each bond."""
-    result, spectra, data = [], [], train[0].data
+def truncated(train: Train, ranks: Sequence[int], tolerance: float = 0.0) -> tuple[Train, float]:
+    """`rounded` for a right-orthogonal train, with the relative error that it makes."""
+    result, data, size, lost = [], train[0].data, float(norm(train[0].data)) or 1.0, 0.0
     for core, following, cap in zip(train, train[1:], ranks, strict=False):
         matrix = data.flatten(0, 1)
         vectors, values = left_singular(matrix)
-        kept = vectors[:, : min(cap, rank_within(values, tolerance)) if tolerance else cap]
-        result.append(core.holding(kept.unflatten(0, data.shape[:2])))
-        spectra.append(values)
-        data = apply_left(kept.mH @ matrix, following.data)
-    return [*result, train[-1].holding(data)], spectra
+        spectrum = [value / size for value in values.tolist()]
+        rank = min(cap, needed(spectrum, tolerance) if tolerance else len(spectrum))
+        lost = math.hypot(lost, *spectrum[rank:])
+        result.append(core.holding(vectors[:, :rank].unflatten(0, data.shape[:2])))
+        data = apply_left(vectors[:, :rank].mH @ matrix, following.data)
+    return [*result, train[-1].holding(data)], lost
 
 
-def smallest_within(train: Train, ranks: Sequence[int], error: float) -> Train:
-    """The lowest ranks, up to `ranks`, at which one tolerance for all bonds keeps a relative `error`."""
-    train = right_orthogonal(train)
-    # TT-SVD's tolerance is safe but seldom used up, so bisect for a larger one.
-    low, high = error / math.sqrt(max(1, len(train) - 1)), error
-    best = truncated(train, ranks, low)[0]
-    while high > 1.1 * low:
-        middle = math.sqrt(low) * math.sqrt(high)
-        trial, spectra = truncated(train, ranks, middle)
-        dropped = (tails(values)[core.rank : core.rank + 1].sum() for core, values in zip(trial, spectra, strict=False))
-        if math.hypot(*map(float, dropped)) <= error:
-            low, best = middle, trial
-        else:
-            high = middle
-    return best
+def ranks_within(spectra: Sequence[Sequence[float]], caps: Sequence[int], error: float) -> list[int]:
+    """The lowest ranks, up to `caps`, at which one tolerance for all bonds drops no more than `error` in all."""
+    ranks = [min(cap, len(values)) for values, cap in zip(spectra, caps, strict=True)]
+    lost = math.hypot(*(value for values, rank in zip(spectra, ranks, strict=True) for value in values[rank:]))
+    steps = ((math.hypot(*spectra[k][j:]), -j, k) for k, rank in enumerate(ranks) for j in range(1, rank))
+    for _, j, k in sorted(steps):
+        lost = math.hypot(lost, spectra[k][-j])
+        if lost > error:
+            break
+        ranks[k] = -j
+    return ranks
 
 
 def from_dense(dense: Tensor, shape: Sequence[int]) -> Train:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .indices import distinct, every_index, extended, positions
-from .linalg import apply_left, norm, working_dtype
-from .train import WORKSPACE, Core, Train
+from .linalg import apply_left, norm
+from .train import IN_CACHE, LEAST_STEP, Core, Train
 
 
 class Sampler:
@@ -19,15 +19,9 @@ class Sampler:
     def __init__(self, seed: int | torch.Generator | None, device: torch.device) -> None:
         if not isinstance(seed, int):
             seed = int(torch.randint(2**62, (), generator=seed, device=seed.device if seed else "cpu"))
-        self.device = device
+        self.seed, self.device = seed, device
         self._generator = torch.Generator(device).manual_seed(seed)
-        self._dtype = working_dtype(torch.float32, device)
-
-    def copy(self) -> Sampler:
-        """A sampler that makes the same draws as this one will."""
-        twin = Sampler(0, self.device)
-        twin._generator.set_state(self._generator.get_state())
-        return twin
+        self._dtype = torch.float64
 
     def fractions(self, *size: int) -> Tensor:
         return torch.rand(size, generator=self._generator, dtype=self._dtype, device=self.device)
@@ -39,6 +33,17 @@ class Sampler:
         """Independent uniform indices: (count, len(shape))."""
         drawn = torch.randint(2**62, (count, len(shape)), generator=self._generator, device=self.device)
         return drawn % torch.tensor(shape, device=self.device)
+
+    def spread(self, shape: Sequence[int], count: int) -> Tensor:
+        """`uniform`, but evenly over the first modes. On the bits of a coordinate, that leaves no wide gap."""
+        points, cells = self.uniform(shape, count), 1
+        places = (torch.randperm(count, generator=self._generator, device=self.device) + self.fractions(1)) / count
+        for k, size in enumerate(shape):
+            if cells >= count:
+                break
+            cells *= size
+            points[:, k] = (places * cells).long() % size
+        return points
 
     def top_up(self, held: Tensor, shape: Sequence[int], total: int) -> Tensor:
         """The distinct rows `held`, then distinct uniform ones, up to `total` or all there are."""
@@ -56,29 +61,33 @@ class Sampler:
         local = self.top_up(local, [len(parents), size], total)
         return extended(parents, local[:, 0], local[:, 1])
 
-    def by_magnitude(self, train: Train, count: int) -> Tensor:
-        """Points drawn in proportion to the squared entries of a right-orthogonal train of unit norm."""
+    def by_magnitude(self, train: Train, count: int, power: float = 1.0) -> Tensor:
+        """Points drawn in proportion to the squared entries of a right-orthogonal train of unit norm.
+
+        A `power` below 1 flattens the odds of each index, and so reaches further into the tails.
+        """
         state, picks = train[0].data.new_ones(count, 1), []
         for core in train:
-            step = max(1, WORKSPACE // max(core.size, core.data[0].numel()))
-            picks.append(torch.cat([self._next_index(core, part) for part in state.split(step)]))
+            step = max(LEAST_STEP, 4 * IN_CACHE // max(core.size, core.data[0].numel()))
+            picks.append(torch.cat([self._next_index(core, part, power) for part in state.split(step)]))
             state = core.advance(state, picks[-1])
             state = state / norm(state, 1)[:, None]
         return torch.stack(picks, 1)
 
-    def _next_index(self, core: Core, state: Tensor) -> Tensor:
+    def _next_index(self, core: Core, state: Tensor, power: float) -> Tensor:
         options = apply_left(state, core.data)
         if core.basis is None:
-            return self._choose(_squared(options).sum(2))
+            return self.choose(_squared(options).sum(2).pow_(power))[:, 0]
         # Drawing the next bond's index first gives the same law for n * s work, not n * s * r.
-        bond = self._choose(_squared(options.clone()).sum(1))
-        return self._choose(_squared(options[torch.arange(len(state), device=self.device), :, bond] @ core.basis.T))
+        bond = self.choose(_squared(options.clone()).sum(1))[:, 0]
+        fibres = options[torch.arange(len(state), device=self.device), :, bond] @ core.basis.T
+        return self.choose(_squared(fibres).pow_(power))[:, 0]
 
-    def _choose(self, odds: Tensor) -> Tensor:
-        """One column for each row; `torch.multinomial` is fifty times slower at this."""
+    def choose(self, odds: Tensor, count: int = 1) -> Tensor:
+        """`count` columns for each row of `odds`, which it overwrites. `torch.multinomial` is fifty times slower at this."""
         running = odds.cumsum_(1)
-        marks = self.fractions(len(odds), 1) * running[:, -1:]
-        return torch.searchsorted(running, marks, right=True)[:, 0].clamp_max(odds.shape[1] - 1)
+        marks = self.fractions(len(odds), count) * running[:, -1:]
+        return torch.searchsorted(running, marks, right=True).clamp_max(odds.shape[1] - 1)
 
 
 def _squared(x: Tensor) -> Tensor:

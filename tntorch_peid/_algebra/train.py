@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .linalg import apply_left, norm
+from .linalg import apply_left, norm, widened
 
 WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
+IN_CACHE, LEAST_STEP = 2**16, 16  # entries and rows of an array that is used once: a larger one costs page faults
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,24 @@ class Core:
 
     def advance(self, state: Tensor, index: Tensor) -> Tensor:
         """Row p of `state` times slice `index[p]`: (P, r) to (P, r')."""
+        step = max(LEAST_STEP, IN_CACHE // (max(self.data.shape[: 2 if self.basis is not None else 1]) * self.rank))
+        if len(state) > step:
+            return torch.cat(list(map(self.advance, state.split(step), index.split(step))))
         if self.basis is None:
+            if self.size <= len(self.data):  # the smaller of two intermediate arrays
+                return apply_left(state, self.data)[torch.arange(len(state), device=state.device), index] * math.sqrt(
+                    self.size
+                )
             return torch.bmm(state[:, None], self.data.transpose(0, 1)[index])[:, 0] * math.sqrt(self.size)
         if len(self.data) < self.data.shape[1] / 4:  # the smaller of two intermediate arrays
             return torch.bmm(state[:, None], self.slices(index).transpose(0, 1))[:, 0]
         return torch.bmm(self.basis[index][:, None], apply_left(state, self.data))[:, 0]
+
+    def pairs(self, rows: Tensor, index: Tensor) -> Tensor:
+        """Row `rows[p]` of slice `index[p]`, for each p: (P, r')."""
+        if self.basis is None:
+            return self.data[rows, index] * math.sqrt(self.size)
+        return torch.bmm(self.basis[index][:, None], self.data[rows])[:, 0]
 
     def projected(self, basis: Tensor | None) -> Core:
         """The nearest core in another basis."""
@@ -70,11 +84,22 @@ Train = list[Core]
 
 
 def from_cores(cores: Sequence[Tensor], dtype: torch.dtype) -> Train:
-    return [Core(core.detach().to(dtype) / math.sqrt(core.shape[1])) for core in cores]
+    return [Core(widened(core.detach(), dtype) / math.sqrt(core.shape[1])) for core in cores]
 
 
 def constant(shape: Sequence[int], value: float, dtype: torch.dtype, device: torch.device) -> Train:
     return scaled(from_cores([torch.ones(1, n, 1, dtype=dtype, device=device) for n in shape], dtype), value)
+
+
+def needles(shape: Sequence[int], points: Tensor, values: Tensor) -> Train:
+    """The tensor that has `values` at the distinct (K, d) `points`, and is zero elsewhere."""
+    each, cores = torch.arange(len(points), device=points.device), []
+    for size, index in zip(shape, points.T, strict=True):
+        cores.append(values.new_zeros(len(points), size, len(points)))
+        cores[-1][each, index, each] = values if len(cores) == 1 else 1
+    cores[0] = cores[0].sum(0, keepdim=True)
+    cores[-1] = cores[-1].sum(2, keepdim=True)
+    return from_cores(cores, values.dtype)
 
 
 def shape_of(train: Train) -> list[int]:

@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
-import tntorch as tn
+import torch
 from torch import Tensor
 
-from .._adapter.formats import read_train, write_train
-from .._adapter.info import Origin
-from .._algebra.pivots import IndexSets
-from .._algebra.sampling import Sampler
-from .._algebra.train import from_cores
+from .._adapter.formats import one_device, read_train
 from .._methods import METHODS
-from .._methods.gradient import gradient_cost
-from .._methods.paper import greedy
-from .._methods.target import Target
-from .._methods.task import Task
-from .._source.cache import SampleCache
-from .._source.function import GridFunction
-from .._source.progress import Progress
-from .._source.source import Source
-from . import report
-from .inputs import fresh_origin, grid_function, resolve_pivots, resolve_source
-from .options import Evaluation, PerBond, Seed, checked_seed, checked_target, one_of, per_bond
+from .._source.state import TorchState, plain_algebra
+from .cache import SampleCache
+from .inputs import Given, grid_function, identity, resolve_pivots, resolve_source
+from .options import Options, PerBond, Seed, one_of, optional_number
 from .pivots import Pivots
+from .run import GREEDY, Job, run
 
-GREEDY = "greedy"
+Callback = Callable[[Any, dict[str, Any]], Any]
 
 
 def peid_refine(
@@ -46,6 +35,9 @@ def peid_refine(
     ranks_tt: PerBond | None = None,
     eps: float | None = None,
     rmax: PerBond | None = None,
+    hints: Any = None,
+    outputs: int | None = None,
+    callback: Callback | None = None,
     max_evals: int | None = None,
     seed: Seed = None,
     batch_size: int | None = None,
@@ -60,29 +52,34 @@ def peid_refine(
         tn_tensor: A `tntorch.Tensor` of d modes in any format, or a list of (r, n, r') cores.
         info: The second result of `tntorch.cross`, which remembers the next four arguments; or
             `Pivots`; or None, to take the pivots from the tensor.
-        function: Maps P points to (P,) or (P, 1) finite values.
+        function: Maps P points to (P,) or (P, 1) finite values, or to (P, outputs).
         domain: d axes, each a vector of nodes or an int.
         tensors: In place of `domain`, one tensor or a list, whose entries are the arguments.
-        function_arg: "vectors" (one (P,) vector for each argument; the default without an info) or "matrix".
+        function_arg: "vectors" (one (P,) vector for each argument; the default without an info), "matrix" (one
+            (P, d) matrix), or "scalars" (d Python numbers, for one point).
         method: "auto", which never returns a worse train, or one of the paper's "par", "seq",
             "par2", "seq2", "round-par" and "round-seq".
         oversampling: The indices added to the pivots: one int, or d - 1. By default the method chooses.
-        ranks_tt: The ranks to return: one int, or d - 1. By default those of `tn_tensor`.
+        ranks_tt: The ranks to return: one int, d - 1, or TnTorch's d + 1. By default those of `tn_tensor`.
         eps: In place of `ranks_tt`, a relative Frobenius error, to be met at the smallest ranks.
         rmax: A cap on the ranks: one int, or d - 1. By default there is none.
+        hints: (K, d) grid indices of known features. They become pivots, and with `eps` auto's result is right there.
+        outputs: The number m of values that the function gives for each point. They are the train's last mode.
+        callback: Called as `callback(tensor, info)` with the best train so far, at least once for every doubling of
+            auto's evaluations. A true result ends the run with that train and `stop_reason="callback"`.
         max_evals: The most evaluations, validation included. By default there is no limit.
         seed: An int or a `torch.Generator`. The default, None, follows `torch.manual_seed`.
         batch_size: The most points in one call of the function. By default at most 32,768.
         executor: A `concurrent.futures.Executor` to evaluate the chunks. By default this thread does.
-        cache: A `SampleCache`, so that no point is evaluated twice.
+        cache: A `SampleCache`, so that no later call evaluates a point again. Within a call none is.
         verbose: Whether to show a progress bar and a summary line.
         return_info: Whether to return `(tensor, info)`.
 
     Returns:
         A `tntorch.Tensor` in TT format, with the dtype and device of `tn_tensor`, differentiable in
         whatever the function's values are. The info has TnTorch's keys `lsets`, `rsets`, `Rs`,
-        `left_locals`, `nsamples`, `val_eps`, `eval_time` and `total_time`, and also `val_eps_before`,
-        `reduction_factor`, `method` and `stop_reason`.
+        `left_locals`, `nsamples`, `val_eps`, `val_epss`, `eval_time` and `total_time`, and also
+        `val_eps_before`, `reduction_factor`, `method` and `stop_reason`.
 
     Raises:
         TypeError, ValueError: If an argument is malformed or contradicts another, the source is unknown,
@@ -90,51 +87,77 @@ def peid_refine(
         ValueError: If the work would pass the memory limit, or a paper's method would pass `max_evals`.
 
     Warns:
-        PeidWarning: If `eps` is not met, a limit leaves the input unimproved, or a paper's method makes it worse.
+        PeidWarning: If `eps` is not met, a limit leaves the input unimproved, a paper's method makes it worse, every
+            sample was zero, the rounding of the nodes exceeds `eps`, or the cache's file could not be written.
     """
-    cores = read_train(tn_tensor, "tn_tensor")
-    origin, sampled = resolve_source(cores, info, function, domain, tensors, function_arg)
-    ranks = [core.shape[2] for core in cores[:-1]]
-    pivots = resolve_pivots(info, sampled.grid.shape, ranks)
-    if one_of(method, "method", METHODS) == "auto" and not isinstance(info, Pivots):
-        pivots = None  # what a cross's pivots know is in its train
-    target = checked_target(sampled.grid.shape, ranks, ranks_tt, eps, rmax)
-    evaluation = Evaluation(max_evals, batch_size, executor, cache)
-    return _run(origin, sampled, method, target, evaluation, oversampling, seed, verbose, return_info, cores, pivots)
+    options, state = Options.gather(locals()), TorchState.current()
+    with plain_algebra():
+        cores = read_train(tn_tensor, "tn_tensor")
+        origin, sampled = resolve_source(cores, info, Given(function, domain, tensors, function_arg, outputs), state)
+        pivots = resolve_pivots(info, sampled.shape, [core.shape[2] for core in cores[:-1]])
+        if one_of(method, "method", METHODS) == "auto" and not isinstance(info, Pivots):
+            pivots = None  # what a cross's pivots know is in its train
+        return run(Job(origin, sampled, options, cores, pivots, getattr(info, "remains", None))).deliver()
 
 
 def peid_cross(
-    function: Callable[..., Any],
+    function: Callable[..., Any] = identity,
     domain: Any = None,
     tensors: Any = None,
     function_arg: str = "vectors",
-    *,
-    eps: float | None = None,
     ranks_tt: PerBond | None = None,
+    kickrank: int | None = None,
     rmax: PerBond | None = None,
+    eps: float | None = None,
+    max_iter: int | None = None,
+    val_size: int | None = None,
+    verbose: bool = False,
+    return_info: bool = False,
+    record_samples: bool = False,
+    *,
+    device: Any = None,
+    suppress_warnings: bool = False,
+    detach_evaluations: bool = False,
     method: str = "auto",
     oversampling: PerBond | None = None,
+    hints: Any = None,
+    outputs: int | None = None,
+    callback: Callback | None = None,
     max_evals: int | None = None,
     seed: Seed = None,
     batch_size: int | None = None,
     executor: Executor | None = None,
     cache: SampleCache | None = None,
-    verbose: bool = False,
-    return_info: bool = False,
 ) -> Any:
-    """A train for `function` from nothing: a stand-in for `tntorch.cross` that refines a cheap start of its own.
+    """A train for `function` from nothing. It takes every argument of `tntorch.cross`, in the same order.
 
-    The arguments, results, errors and warnings are those of `peid_refine`. Without `ranks_tt`, `eps`
-    defaults to 1e-6. Coordinates have torch's default dtype, and the result that of the function's values.
-    The start has rank 1 for "auto", and is `greedy_cross` for the paper's methods. It counts against
-    `max_evals`, and a budget too small for it raises ValueError.
+    Without `ranks_tt`, `eps` defaults to 1e-6. With both, the result has those ranks, and the work ends early
+    once it meets `eps`. Coordinates have torch's default dtype, and the result that of the function's values.
+    The paper's methods start from `greedy_cross`. At fixed ranks they refuse a small `max_evals` before any evaluation.
+
+    Args:
+        kickrank: Has no effect, since each bond grows by what it needs.
+        max_iter: The most checks that auto makes, each after the sweeps that it needs. By default there is no limit.
+        val_size: The fewest points in each of auto's checks. By default it chooses.
+        record_samples: Whether to put every argument and value in the info, as `sample_positions` and `sample_values`.
+        device: Where to put the axes of `domain`, and so the result. By default they stay.
+        suppress_warnings: Whether to leave out every `PeidWarning`.
+        detach_evaluations: Whether to drop the graph of the values, so that the result has none.
+
+    The other arguments, the results, errors and warnings are those of `peid_refine`.
     """
-    origin = fresh_origin(function, domain, tensors, function_arg)
-    sampled = grid_function(origin)
+    options, state = Options.gather(locals()), TorchState.current()
     one_of(method, "method", METHODS)
-    target = checked_target(sampled.grid.shape, None, ranks_tt, eps, rmax)
-    evaluation = Evaluation(max_evals, batch_size, executor, cache)
-    return _run(origin, sampled, method, target, evaluation, oversampling, seed, verbose, return_info)
+    optional_number(kickrank, "kickrank", 0)
+    with plain_algebra():
+        origin = Given(function, domain, tensors, function_arg, outputs).fresh_origin(bool(detach_evaluations))
+        place = None if device is None else torch.empty(0, device=device)
+        if place is not None and isinstance(domain, list | tuple):
+            origin = replace(origin, domain=[x.to(device) if isinstance(x, Tensor) else x for x in domain])
+        sampled = grid_function(origin, state, None if place is None else place.device)
+        if place is not None:
+            one_device([place, sampled.grid.arrays[0]], f"device and {sampled.grid.argument}")
+        return run(Job(origin, sampled, options)).deliver()
 
 
 def greedy_cross(
@@ -152,51 +175,10 @@ def greedy_cross(
     """TT-ACA, the paper's starting point: a cross that adds one nested pivot at a time, where the error is largest.
 
     It takes O(d n r^2) evaluations. It stops at `ranks_tt`, or once no error that it finds is above `eps`
-    (default 1e-6) times the function's root mean square. The arguments, results, errors and warnings are
-    those of `peid_cross`; `val_eps_before` is 1, the error of no approximation.
+    (default 1e-6) times the function's root mean square, and a hunt like auto's finds nothing. The arguments,
+    results, errors and warnings are those of `peid_cross`; `val_eps_before` is 1, the error of no approximation.
     """
-    origin = fresh_origin(function, domain, tensors, function_arg)
-    sampled = grid_function(origin)
-    target = checked_target(sampled.grid.shape, None, ranks_tt, eps, rmax)
-    return _run(origin, sampled, GREEDY, target, Evaluation(), None, seed, False, return_info)
-
-
-def _run(
-    origin: Origin,
-    sampled: GridFunction,
-    method: str,
-    target: Target,
-    evaluation: Evaluation,
-    oversampling: PerBond | None,
-    seed: Seed,
-    verbose: bool,
-    return_info: bool,
-    given: Sequence[Tensor] | None = None,
-    pivots: IndexSets | None = None,
-) -> tn.Tensor | tuple[tn.Tensor, dict[str, Any]]:
-    started, shape = time.perf_counter(), sampled.grid.shape
-    extra = None if oversampling is None else per_bond(oversampling, "oversampling", 0, len(shape) - 1)
-    sampler = Sampler(checked_seed(seed), sampled.device)
-    with closing(Progress(verbose, evaluation.max_evals)) as progress:
-        source = Source(sampled, given[0].dtype if given else None, progress=progress, **vars(evaluation))
-        if target.eps is None:
-            source.gradient_cost = gradient_cost(shape, target.ranks)
-        if method == GREEDY:
-            outcome, pivots = greedy.cross(source, sampler, target)
-            kept = False
-        else:
-            if given:
-                start = from_cores(given, source.dtype)
-            else:
-                start, pivots = greedy.start_for(method, source, sampler, target, extra)
-            outcome, pivots = METHODS[method](Task(source, sampler, start, pivots, target, extra)), None
-            kept = outcome.train is start
-        cores = report.result_cores(outcome, source, target, given if kept else None)
-        progress.show_error(outcome.error)
-    progress.summarise(report.summary(method, outcome, source))
-    report.warn_of_shortfall(method, outcome, source, target, kept)
-    if not return_info:
-        return write_train(cores)
-    info = report.result_info(cores, outcome, source, origin, pivots, method=method)
-    info["total_time"] = time.perf_counter() - started
-    return write_train(cores), info
+    options, state = replace(Options.gather(locals()), method=GREEDY), TorchState.current()
+    with plain_algebra():
+        origin = Given(function, domain, tensors, function_arg).fresh_origin()
+        return run(Job(origin, grid_function(origin, state), options)).deliver()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,39 +11,53 @@ from torch import Tensor
 from .._adapter.formats import one_device, read_grid
 from .._adapter.info import Origin, made_for_other_sizes, origin_of
 from .._algebra.pivots import IndexSets
-from .._source.function import GridFunction
-from .options import one_of
+from .._source.function import FUNCTION_ARGS, GridFunction
+from .._source.state import TorchState
+from .options import one_of, whole_number
 from .pivots import Pivots
 
 
-def grid_function(origin: Origin, device: torch.device | None = None) -> GridFunction:
-    if not callable(origin.function):
-        raise TypeError(f"function must be callable, found {type(origin.function).__name__}. Pass the function itself.")
-    one_of(origin.function_arg, "function_arg", ("vectors", "matrix"))
+def grid_function(origin: Origin, state: TorchState, device: torch.device | None = None) -> GridFunction:
+    """`state` is the caller's, and `device` is for axes that have none."""
+    require_function(origin.function, origin.function_arg)
+    outputs = None if origin.outputs is None else whole_number(origin.outputs, "outputs", 1)
     grid = read_grid(origin.domain, origin.tensors, origin.dtype, device)
-    return GridFunction(origin.function, grid, origin.function_arg)
+    return GridFunction(origin.function, grid, origin.function_arg, outputs, origin.detached, state)
 
 
-def fresh_origin(function: Any, domain: Any, tensors: Any, function_arg: Any) -> Origin:
-    """The source of a call that starts from nothing. Coordinates get the default dtype, as in `tntorch.cross`."""
-    return Origin(function, domain, tensors, function_arg, torch.get_default_dtype())
+def require_function(function: Any, function_arg: Any) -> None:
+    if not callable(function):
+        raise TypeError(f"function must be callable, found {type(function).__name__}. Pass the function itself.")
+    one_of(function_arg, "function_arg", FUNCTION_ARGS)
 
 
-def resolve_source(
-    cores: Sequence[Tensor], info: Any, function: Any, domain: Any, tensors: Any, function_arg: Any
-) -> tuple[Origin, GridFunction]:
+class Given(NamedTuple):
+    """The arguments that say what to sample; None where one was left out."""
+
+    function: Any
+    domain: Any
+    tensors: Any
+    function_arg: Any
+    outputs: Any = None
+
+    def fresh_origin(self, detached: bool = False) -> Origin:
+        """For a call that starts from nothing. Coordinates get the default dtype, as in `tntorch.cross`."""
+        return Origin(*self[:4], torch.get_default_dtype(), detached, self.outputs)
+
+
+def resolve_source(cores: Sequence[Tensor], info: Any, given: Given, state: TorchState) -> tuple[Origin, GridFunction]:
     """What `info` remembers, with each explicit argument in its place, checked against the tensor."""
     if not isinstance(info, Mapping | Pivots | None):
         raise TypeError(
             f"info must be the dict from tn.cross, a Pivots or None, found {type(info).__name__}. "
             "Pass a function by keyword: function=f."
         )
-    known = origin_of(info)
+    known, (function, domain, tensors, function_arg, outputs) = origin_of(info), given
     gridless = domain is None and tensors is None
     if known is None:
         if gridless or (function is None and tensors is None):
             raise ValueError(_no_source(info, function is None, gridless))
-        known = Origin(_identity, None, None, "vectors", _coordinate_dtype(cores[0], info, domain))
+        known = Origin(identity, None, None, "vectors", _coordinate_dtype(cores[0], info, domain))
     if gridless:
         domain, tensors = known.domain, known.tensors
     origin = Origin(
@@ -52,22 +66,24 @@ def resolve_source(
         tensors,
         known.function_arg if function_arg is None else function_arg,
         known.dtype,
+        known.detached,
+        known.outputs if outputs is None else outputs,
     )
-    sampled = grid_function(origin, cores[0].device)
+    sampled = grid_function(origin, state, cores[0].device)
     argument, shape = sampled.grid.argument, [core.shape[1] for core in cores]
-    if sampled.grid.shape != shape:
+    if sampled.shape != shape:
         raise ValueError(
-            f"info does not belong to tn_tensor: its {argument} has shape {sampled.grid.shape}, and tn_tensor has "
+            f"info does not belong to tn_tensor: its {argument} has shape {sampled.shape}, and tn_tensor has "
             f"shape {shape}. Pass the info that came with this tensor."
             if gridless
-            else f"{argument} has shape {sampled.grid.shape}, but tn_tensor has shape {shape}. "
+            else f"{argument} has shape {sampled.shape}, but tn_tensor has shape {shape}. "
             f"Pass the {argument} that the tensor was made on."
         )
     one_device([cores[0], sampled.grid.arrays[0]], f"tn_tensor and {argument}")
     return origin, sampled
 
 
-def _identity(x: Tensor) -> Tensor:
+def identity(x: Tensor) -> Tensor:
     return x
 
 

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._adapter.formats import read_dense
-from .._algebra.linalg import norm, pseudo_inverse
+from .._algebra.linalg import ROUNDOFFS, cutoff, norm, pseudo_inverse
 from .._algebra.sampling import Sampler
 from .._source.function import GridFunction
 from .._source.grid import AxesGrid
 from .._source.patch import Patch
 from .._source.source import Source
-from .inputs import fresh_origin, grid_function
+from .._source.state import TorchState, plain_algebra
+from .inputs import Given, grid_function
 from .options import Seed, checked_seed, one_of, whole_number
 from .pivots import checked_rows
 
@@ -62,7 +64,15 @@ def cur(
     extra, samples = whole_number(oversampling, "oversampling", 0), whole_number(samples, "samples", 1)
     if (rank is None) == (pivots is None):
         raise ValueError(f"Found rank={rank!r} and pivots={pivots!r}. Pass exactly one of the two.")
-    entries = _Entries(matrix, domain)
+    state = replace(TorchState.current(), grad=False)
+    with plain_algebra():
+        return _cur(_Entries(matrix, domain, state), rank, pivots, middle, (extra, samples), seed)
+
+
+def _cur(
+    entries: _Entries, rank: Any, pivots: Any, middle: str, counts: tuple[int, int], seed: Seed
+) -> tuple[Tensor, Tensor, Tensor]:
+    extra, samples = counts
     sampler, shape = Sampler(checked_seed(seed), entries.source.device), entries.source.shape
     given = None if pivots is None else _given(pivots, shape, sampler.device)
     count = max(map(len, given)) if given else min(whole_number(rank, "rank", 1), *shape)
@@ -84,33 +94,32 @@ def cur(
     elif middle == "random":
         rows, columns = (topped_up(rows[:0], n, max(samples, c.shape[1], len(r))) for n in shape)
     if middle == "direct":
-        precision = entries.source.precision
+        precision = cutoff(ROUNDOFFS * entries.source.precision)
         u = pseudo_inverse(c, precision) @ entries(None, None) @ pseudo_inverse(r, precision)
     elif middle == "orthogonal":
         u = c.mH @ entries(None, None) @ r.mH
     else:
         u = pseudo_inverse(c[rows]) @ entries(rows, columns) @ pseudo_inverse(r[:, columns])
-    dtype = entries.source.result_dtype
-    return c.to(dtype), u.to(dtype), r.to(dtype)
+    return entries.source.as_result(c), entries.source.as_result(u), entries.source.as_result(r)
 
 
 class _Entries:
     """Submatrices of an array or of a function, in the working dtype."""
 
-    def __init__(self, matrix: Any, domain: Any) -> None:
+    def __init__(self, matrix: Any, domain: Any, state: TorchState) -> None:
         if callable(matrix):
             if domain is None:
                 raise ValueError("matrix is a function, but domain is None. Pass its two axes as domain=[x, y].")
-            sampled = grid_function(fresh_origin(matrix, domain, None, "vectors"))
+            sampled = grid_function(Given(matrix, domain, None, "vectors").fresh_origin(), state)
         else:
             if domain is not None:
                 raise ValueError("domain was given, but matrix is no function. Leave domain out.")
             dense = read_dense(matrix, "matrix")
             grid = AxesGrid([torch.arange(n, device=dense.device) for n in dense.shape])
-            sampled = GridFunction(lambda i, j: dense[i, j], grid, "vectors")
+            sampled = GridFunction(lambda i, j: dense[i, j], grid, "vectors", state=state)
         if len(sampled.grid.shape) != 2:
             raise ValueError(f"matrix has shape {sampled.grid.shape}. Pass two modes, or use peid_cross for more.")
-        self.source = Source(sampled)
+        self.source, self._dear = Source(sampled), callable(matrix)
 
     @torch.no_grad()
     def __call__(self, rows: Tensor | None, columns: Tensor | None) -> Tensor:
@@ -118,7 +127,8 @@ class _Entries:
         (m, n), device = self.source.shape, self.source.device
         rows = torch.arange(m, device=device) if rows is None else rows
         nothing = rows.new_zeros(1, 0)
-        return self.source.sample([Patch.block(rows[:, None], n if columns is None else columns, nothing)])[0][:, :, 0]
+        sample = self.source.sample if self._dear else self.source.sample_anew
+        return sample([Patch.block(rows[:, None], n if columns is None else columns, nothing)])[0][:, :, 0]
 
 
 def _given(pivots: Any, shape: Sequence[int], device: torch.device) -> list[Tensor]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,9 +12,11 @@ from .._adapter.formats import read_train
 from .._algebra.linalg import norm, ratio
 from .._algebra.sampling import Sampler
 from .._algebra.train import entries, from_cores
-from .._source.source import Source
-from .inputs import resolve_source
-from .options import Evaluation, Seed, checked_seed, whole_number
+from .._source.patch import Patch
+from .._source.source import Evaluation, Source
+from .._source.state import TorchState, plain_algebra
+from .inputs import Given, resolve_source
+from .options import Seed, checked_seed, optional_number, whole_number
 
 
 def sampled_error(
@@ -34,10 +37,13 @@ def sampled_error(
     blind to corners and peaks, which `val_eps` is not. Where the function is zero at every point, it is
     0 if the tensor is too, and inf otherwise. The other arguments, and the errors, are those of `peid_refine`.
     """
-    cores = read_train(tn_tensor, "tn_tensor")
-    sampled = resolve_source(cores, info, function, domain, tensors, function_arg)[1]
-    source = Source(sampled, cores[0].dtype, **vars(Evaluation(batch_size=batch_size)))
-    points = Sampler(checked_seed(seed), source.device).uniform(source.shape, whole_number(samples, "samples", 1))
-    with torch.no_grad():
-        values = source.at(points)
-    return ratio(float(norm(entries(from_cores(cores, source.dtype), points) - values)), float(norm(values)))
+    state, count = TorchState.current(), whole_number(samples, "samples", 1)
+    with plain_algebra(), torch.no_grad():
+        cores = read_train(tn_tensor, "tn_tensor")
+        sampled = resolve_source(cores, info, Given(function, domain, tensors, function_arg), state)[1]
+        evaluation = Evaluation(batch_size=optional_number(batch_size, "batch_size", 1))
+        source = Source(replace(sampled, state=replace(state, grad=False)), cores[0].dtype, evaluation)
+        source.require_room(count * (1 + len(cores) // 2), "Lower samples")  # the indices, and a copy
+        points = Sampler(checked_seed(seed), source.device).uniform(source.shape, count)
+        values = source.sample_anew([Patch.points(points)])[0].flatten()
+        return ratio(float(norm(entries(from_cores(cores, source.dtype), points) - values)), float(norm(values)))

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from .._algebra.indices import distinct
 from .._algebra.train import feasible_ranks
-from .._methods.target import UNLIMITED, Target
-from .._source.cache import SampleCache
+from .._methods.target import UNLIMITED, Accuracy, Ranks, Target
+from .._source.source import Evaluation
+from .cache import SampleCache
 
 PerBond = int | Sequence[int]
 Seed = int | torch.Generator | None
@@ -72,39 +75,68 @@ def checked_seed(seed: Any) -> Seed:
     return whole_number(seed, "seed", 0) % 2**64
 
 
-def checked_target(shape: Sequence[int], own: Sequence[int] | None, ranks_tt: Any, eps: Any, rmax: Any) -> Target:
-    """With neither `ranks_tt` nor `eps`: the input's `own` ranks, or without an input the default eps."""
-    bonds = len(shape) - 1
-    caps = per_bond(UNLIMITED if rmax is None else rmax, "rmax", 1, bonds)
-    if eps is not None and ranks_tt is not None:
-        raise ValueError(
-            f"eps={eps!r} and ranks_tt={ranks_tt!r} contradict each other: one asks for an error, the other for "
-            "ranks. Pass one of them, or eps with rmax to cap the ranks."
-        )
-    if ranks_tt is not None:
-        ranks = per_bond(ranks_tt, "ranks_tt", 1, bonds)
-        if any(rank > cap for rank, cap in zip(ranks, caps, strict=True)):
-            raise ValueError(f"ranks_tt={ranks_tt!r} is above rmax={rmax!r}. Lower ranks_tt, or leave rmax out.")
-        return Target(feasible_ranks(ranks, shape), None)
-    if eps is None and own is not None:
-        return Target(feasible_ranks(list(map(min, own, caps)), shape), None)
-    return Target(feasible_ranks(caps, shape), relative_tolerance(DEFAULT_EPS if eps is None else eps))
+def optional_number(value: Any, name: str, least: int) -> int | None:
+    return None if value is None else whole_number(value, name, least)
 
 
-@dataclass
-class Evaluation:
-    """How the function is to be called."""
+def _ranks(value: Any, bonds: int) -> list[int]:
+    """`per_bond`, or TnTorch's own `ranks_tt`, which has a 1 at each end too."""
+    value = _plain(value)
+    if isinstance(value, list | tuple) and len(value) == bonds + 2 and value[0] == value[-1] == 1:
+        value = value[1:-1]
+    return per_bond(value, "ranks_tt", 1, bonds)
 
-    max_evals: int | None = None
-    batch_size: int | None = None
-    executor: Executor | None = None
-    cache: SampleCache | None = None
 
-    def __post_init__(self) -> None:
-        if self.max_evals is not None:
-            self.max_evals = whole_number(self.max_evals, "max_evals", 0)
-        if self.batch_size is not None:
-            self.batch_size = whole_number(self.batch_size, "batch_size", 1)
+@dataclass(frozen=True)
+class Options:
+    """The keyword options of an entry point, as they were given. Each is checked where it is read."""
+
+    method: Any = "auto"
+    oversampling: Any = None
+    ranks_tt: Any = None
+    eps: Any = None
+    rmax: Any = None
+    hints: Any = None
+    callback: Any = None
+    max_evals: Any = None
+    max_iter: Any = None
+    val_size: Any = None
+    seed: Any = None
+    batch_size: Any = None
+    executor: Any = None
+    cache: Any = None
+    verbose: bool = False
+    return_info: bool = False
+    record_samples: bool = False
+    suppress_warnings: bool = False
+
+    @classmethod
+    def gather(cls, arguments: Mapping[str, Any]) -> Options:
+        """From an entry point's `locals()`."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
+    def target(self, shape: Sequence[int], own: Sequence[int] | None) -> Target:
+        """With neither `ranks_tt` nor `eps`: the input's `own` ranks, or without an input the default eps."""
+        bonds, eps, ranks_tt = len(shape) - 1, self.eps, self.ranks_tt
+        caps = per_bond(UNLIMITED if self.rmax is None else self.rmax, "rmax", 1, bonds)
+        if eps is not None and ranks_tt is not None and own is not None:
+            raise ValueError(
+                f"eps={eps!r} and ranks_tt={ranks_tt!r} contradict each other: one asks for an error, the other for "
+                "ranks. Pass one of them, or eps with rmax to cap the ranks."
+            )
+        if ranks_tt is not None:
+            ranks = _ranks(ranks_tt, bonds)
+            if any(rank > cap for rank, cap in zip(ranks, caps, strict=True)):
+                raise ValueError(
+                    f"ranks_tt={ranks_tt!r} is above rmax={self.rmax!r}. Lower ranks_tt, or leave rmax out."
+                )
+            return Ranks(feasible_ranks(ranks, shape), 0.0 if eps is None else relative_tolerance(eps))
+        if eps is None and own is not None:
+            return Ranks(feasible_ranks(list(map(min, own, caps)), shape), 0.0)
+        return Accuracy(feasible_ranks(caps, shape), relative_tolerance(DEFAULT_EPS if eps is None else eps))
+
+    def evaluation(self) -> Evaluation:
+        """All but the cache's samples, which depend on the grid."""
         if not isinstance(self.executor, Executor | None):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor, found {type(self.executor).__name__}. "
@@ -114,3 +146,35 @@ class Evaluation:
             raise TypeError(
                 f"cache must be a SampleCache, found {self.cache!r}. Pass SampleCache() or SampleCache(path)."
             )
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be callable, found {self.callback!r}. Pass a function of (tensor, info).")
+        limits = optional_number(self.max_evals, "max_evals", 0), optional_number(self.batch_size, "batch_size", 1)
+        return Evaluation(*limits, self.executor, record=[] if self.record_samples else None)
+
+    def hinted(self, shape: Sequence[int], outputs: int | None, device: torch.device) -> Tensor:
+        """The hints as distinct (K, modes) indices of the train. `shape` is the grid's."""
+        modes = len(shape) + (outputs is not None)
+        index = as_points(self.hints, "hints", (len(shape), modes), "grid indices")
+        if len(index) and (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool):
+            raise ValueError(f"hints have dtype {index.dtype}. Give integer grid indices, not coordinates.")
+        index = index.to(device).long()
+        sizes = index.new_tensor([*shape, outputs or 1][: index.shape[1]])
+        if (outside := ((index < 0) | (index >= sizes)).any(1)).any():
+            found = index[outside][0].tolist()
+            raise ValueError(f"hints hold {found}, out of range for shape {sizes.tolist()}. Count indices from 0.")
+        return distinct(torch.nn.functional.pad(index, (0, modes - index.shape[1])))
+
+
+def as_points(value: Any, name: str, widths: Sequence[int], kind: str) -> Tensor:
+    """A (K, width) tensor; None or an empty list gives no points, and a single point may come alone."""
+    try:
+        points = (
+            value if isinstance(value, Tensor) else torch.tensor(np.array([] if value is None else value), device="cpu")
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is no array of numbers ({error}). Give {kind}, in shape (K, {widths[0]}).") from error
+    if not points.numel():
+        return points.new_zeros(0, widths[0])
+    if points.dim() not in (1, 2) or points.shape[-1] not in widths:
+        raise ValueError(f"{name} has shape {tuple(points.shape)}. Give {kind}, in shape (K, {widths[0]}).")
+    return points.detach().reshape(-1, points.shape[-1])

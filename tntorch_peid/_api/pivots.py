@@ -13,11 +13,11 @@ from torch import Tensor
 from .._adapter.formats import read_train
 from .._adapter.info import read_index_sets
 from .._algebra.indices import distinct, positions
-from .._algebra.linalg import working_dtype
 from .._algebra.pivots import mirrored, pivots_of
 from .._algebra.train import (
     from_cores,
 )
+from .._source.state import without_autocast
 
 
 class Pivots:
@@ -58,6 +58,7 @@ class Pivots:
         return pivots
 
     @classmethod
+    @without_autocast
     def from_tensor(cls, tn_tensor: Any) -> Pivots:
         """Nested, well-conditioned pivots of a `tntorch.Tensor` or a list of (r, n, r') cores.
 
@@ -67,7 +68,8 @@ class Pivots:
             TypeError, ValueError: If `tn_tensor` is not one unbatched, finite train.
         """
         cores = read_train(tn_tensor, "tn_tensor")
-        return cls(*pivots_of(from_cores(cores, working_dtype(cores[0].dtype, cores[0].device))))
+        sides = pivots_of(from_cores(cores, cores[0].dtype))
+        return cls(*([rows.to(cores[0].device) for rows in side] for side in sides))
 
     @property
     def nested(self) -> bool:

@@ -3,100 +3,122 @@
 from __future__ import annotations
 
 import math
-import warnings
+import time
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._adapter.info import Origin, write_info
-from .._algebra.pivots import IndexSets, pivots_of
-from .._algebra.train import from_cores, ranks_of
-from .._errors import MEMORY_VARIABLE, PeidWarning
+from .._adapter.formats import write_train
+from .._adapter.info import Origin, SourcedInfo, write_info
+from .._algebra.pivots import pivots_of
+from .._algebra.train import Train, from_cores, ranks_of
 from .._methods.gradient import cores_with_graph
 from .._methods.target import Target
-from .._methods.task import Outcome
+from .._methods.task import Interrupted, Outcome
 from .._source.source import Source
-
-_SHORTFALLS = {
-    "precision": "rounding errors in the values allow no better. Raise eps, or compute in float64",
-    "stalled": "more samples stopped helping, as with noisy or rough data. Raise eps",
-    "rmax": "the ranks reached rmax. Raise rmax or eps",
-    "oversampling": "one pass with these pivots allows no better. Raise oversampling, or use method='auto'",
-    "max_evals": "the budget ran out. Raise max_evals",
-    "memory": f"more samples would pass the memory limit. Raise {MEMORY_VARIABLE}",
-}
+from .options import Options
+from .remains import Remains
+from .shortfalls import shortfalls, warn
 
 
-def result_cores(outcome: Outcome, source: Source, target: Target, unchanged: Sequence[Tensor] | None) -> list[Tensor]:
-    """The cores to return, at the promised ranks. `unchanged` are the input's, where it was kept."""
-    if source.differentiable:
-        cores = cores_with_graph(outcome.train, source)
-    elif unchanged is not None:
-        cores = [core.detach().clone() for core in unchanged]
-    else:
-        cores = [core.slices() for core in outcome.train]
-    if target.eps is None:
-        sizes = zip(cores, [1, *target.ranks], [*target.ranks, 1], strict=True)
-        cores = [torch.nn.functional.pad(c, (0, b - c.shape[2], 0, 0, 0, a - len(c))) for c, a, b in sizes]
-    return [core.to(source.result_dtype) for core in cores]
+@dataclass
+class Report:
+    origin: Origin
+    options: Options
+    source: Source
+    target: Target
+    started: float
+    given: Sequence[Tensor] | None
+    start: Train | None
+    outcome: Outcome = field(init=False)
+    cores: list[Tensor] = field(init=False)
 
+    def of(self, outcome: Outcome) -> Report:
+        unseen = self.source.all_zero and self.source.used < math.prod(self.source.grid_shape)
+        self.outcome = replace(outcome, stop_reason="zero") if unseen and outcome.stop_reason == "eps" else outcome
+        return self
 
-def result_info(
-    cores: Sequence[Tensor], outcome: Outcome, source: Source, origin: Origin, pivots: IndexSets | None, **figures: Any
-) -> dict[str, Any]:
-    """The info of the new tensor, with the method's own `pivots` if they match its ranks."""
-    ranks = [core.shape[2] for core in cores[:-1]]
-    if pivots is None or any(list(map(len, side)) != ranks for side in (pivots.left, pivots.right)):
-        padded = ranks_of(outcome.train) != ranks
-        pivots = pivots_of(from_cores(cores, source.dtype) if padded else outcome.train)
-    return write_info(
-        pivots.left,
-        pivots.right,
-        source.shape,
-        origin,
-        nsamples=source.evaluations,
-        eval_time=source.seconds,
-        val_eps=outcome.error,
-        val_eps_before=outcome.error_before,
-        reduction_factor=_reduction(outcome),
-        stop_reason=outcome.stop_reason,
-        **figures,
-    )
+    def completed(self) -> Report:
+        """With the cores, and their graph if the values have one."""
+        self.cores = self._cores(self.outcome, self.source.budget.owes_gradient)
+        self.source.evaluation.progress.show_error(self.outcome.error)
+        return self
+
+    def show(self, outcome: Outcome) -> None:
+        """Hand a train to the callback, and raise Interrupted if that wants to stop."""
+        cores = self._cores(outcome, graph=False)
+        tensor, info = write_train(cores), self._info(outcome, cores)
+        with self.source.function.state.applied(own_process=True):
+            if self.options.callback(tensor, info):
+                raise Interrupted(replace(outcome, stop_reason="callback"))
+
+    def deliver(self) -> Any:
+        """Called by an entry point."""
+        self.announce()
+        warn(self.shortfalls(), self.options, stacklevel=4)
+        tensor = write_train(self.cores)
+        return (tensor, self.info()) if self.options.return_info else tensor
+
+    def announce(self) -> None:
+        outcome = self.outcome
+        self.source.evaluation.progress.summarise(
+            f"PEID ({self.options.method}): error {outcome.error_before:.2e} -> {outcome.error:.2e} in "
+            f"{self.source.budget.spent:,} evaluations; stop_reason {outcome.stop_reason!r}"
+        )
+
+    def shortfalls(self) -> list[str]:
+        kept = self.outcome.train is self.start
+        return shortfalls(self.outcome, self.source, self.target, self.options, self.origin.domain, kept)
+
+    def info(self) -> SourcedInfo:
+        info = self._info(self.outcome, self.cores)
+        info.remains = Remains.of(self.source, self.outcome.state)
+        record = self.source.evaluation.record
+        if record is not None:
+            empty = self.cores[0].new_zeros(0, self.source.function.grid.arity), self.cores[0].new_zeros(0, 1)
+            positions, values = map(torch.cat, zip(*record, strict=True)) if record else empty
+            info |= {"sample_positions": positions, "sample_values": values if self.source.outputs else values[:, 0]}
+        return info
+
+    def _cores(self, outcome: Outcome, graph: bool) -> list[Tensor]:
+        """At the promised ranks."""
+        if graph:
+            cores = cores_with_graph(outcome.train, self.source)
+        elif self.given is not None and outcome.train is self.start:
+            cores = [core.detach().clone() for core in self.given]
+        else:
+            cores = [core.slices() for core in outcome.train]
+        if not self.target.promises_eps:
+            sizes = zip(cores, [1, *self.target.ranks], [*self.target.ranks, 1], strict=True)
+            cores = [torch.nn.functional.pad(c, (0, b - c.shape[2], 0, 0, 0, a - len(c))) for c, a, b in sizes]
+        return [self.source.as_result(core) for core in cores]
+
+    def _info(self, outcome: Outcome, cores: Sequence[Tensor]) -> SourcedInfo:
+        """With the method's own pivots if they match the ranks."""
+        ranks, pivots, source = [core.shape[2] for core in cores[:-1]], outcome.pivots, self.source
+        if pivots is None or any(list(map(len, side)) != ranks for side in pivots):
+            pivots = pivots_of(outcome.train if ranks_of(outcome.train) == ranks else from_cores(cores, source.dtype))
+        return write_info(
+            *pivots,
+            source.shape,
+            self.origin,
+            nsamples=source.budget.spent,
+            eval_time=source.seconds,
+            total_time=time.perf_counter() - self.started,
+            val_eps=outcome.error,
+            val_epss=[np.float64(error) for error in (*outcome.history, outcome.error)],
+            val_eps_before=outcome.error_before,
+            reduction_factor=_reduction(outcome),
+            stop_reason=outcome.stop_reason,
+            method=self.options.method,
+        )
 
 
 def _reduction(outcome: Outcome) -> float:
     if outcome.error == outcome.error_before or math.isnan(outcome.error):
         return 1.0
     return outcome.error_before / outcome.error if outcome.error else math.inf
-
-
-def summary(method: str, outcome: Outcome, source: Source) -> str:
-    return (
-        f"PEID ({method}): error {outcome.error_before:.2e} -> {outcome.error:.2e} in {source.evaluations:,} "
-        f"evaluations; stop_reason {outcome.stop_reason!r}"
-    )
-
-
-def warn_of_shortfall(method: str, outcome: Outcome, source: Source, target: Target, kept_input: bool) -> None:
-    """Called two levels below the user's code."""
-    eps, error, reason = target.eps, outcome.error, outcome.stop_reason
-    messages = []
-    if eps is not None and eps < source.precision:
-        messages.append(
-            f"eps={eps:g} is below the precision of the values, {source.precision:.1e}; the error is about "
-            f"{error:.2e}. Raise eps, or compute in float64."
-        )
-    elif eps is not None and reason in _SHORTFALLS:
-        messages.append(f"eps={eps:g} was not assured, and the error is about {error:.2e}: {_SHORTFALLS[reason]}.")
-    elif reason == "memory" or (reason == "max_evals" and kept_input):
-        what = "The input is returned unimproved" if kept_input else "The result may not be the best of its ranks"
-        messages.append(f"{what}: {_SHORTFALLS[reason]}.")
-    if method != "auto" and error > max(outcome.error_before, source.rounding_error(), eps or 0):
-        messages.append(
-            f"method={method!r} gave a result worse than the input: error {error:.2e} against "
-            f"{outcome.error_before:.2e}. Keep the input, raise oversampling, or use method='auto'."
-        )
-    for message in messages:
-        warnings.warn(message, PeidWarning, stacklevel=4)

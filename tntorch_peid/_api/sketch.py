@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from .._adapter.formats import read_dense, write_train
-from .._algebra.linalg import left_singular, working_dtype
+from .._algebra.linalg import left_singular, widened
 from .._algebra.sampling import Sampler
 from .._algebra.train import feasible_ranks
+from .._source.state import without_autocast
 from .options import PerBond, Seed, checked_seed, per_bond, whole_number
 
 
+@without_autocast
 def tt_sketch(
     tensor: Any, ranks_tt: PerBond, *, parallel: bool = False, oversampling: int = 10, seed: Seed = None
 ) -> tn.Tensor:
@@ -35,9 +37,9 @@ def tt_sketch(
         TypeError, ValueError: If `tensor` is no finite array, or an option is malformed.
     """
     dense = read_dense(tensor, "tensor")
-    shape, full = dense.shape, dense.to(working_dtype(dense.dtype, dense.device))
+    shape, full = dense.shape, widened(dense)
     ranks = feasible_ranks(per_bond(ranks_tt, "ranks_tt", 1, len(shape) - 1), shape)
-    extra, sampler = whole_number(oversampling, "oversampling", 0), Sampler(checked_seed(seed), dense.device)
+    extra, sampler = whole_number(oversampling, "oversampling", 0), Sampler(checked_seed(seed), full.device)
 
     def find_range(matrix: Tensor, rank: int) -> Tensor:
         test = sampler.gaussian(matrix.shape[1], min(rank + extra, *matrix.shape), dtype=matrix.dtype)
@@ -55,4 +57,4 @@ def tt_sketch(
             cores.append(basis.reshape(-1, shape[k], rank))
             rest = basis.mH @ rest
     last = basis.mH @ full.reshape(len(basis), -1) if parallel else rest
-    return write_train([core.to(dense.dtype) for core in [*cores, last[:, :, None]]])
+    return write_train([core.to(dense.dtype).to(dense.device) for core in [*cores, last[:, :, None]]])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from .auto.rounds import auto
+from .auto.loop import auto
 from .paper import par, seq
 from .paper.six import averaged, one_sided, run, two_sided
 from .task import Outcome, Task

@@ -13,30 +13,34 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._algebra.canonical import Canonical
 from .._algebra.indices import empty_prefix, positions
-from .._algebra.linalg import apply_left, norm, pseudo_inverse, rank_within
+from .._algebra.linalg import apply_left, cutoff, needed, norm, pseudo_inverse
 from .._algebra.pivots import mirrored, pivots_of
-from .._algebra.rounding import truncated
-from .._algebra.train import Core, Train, ranks_of, reverse, right_orthogonal
+from .._algebra.rounding import rounded
+from .._algebra.train import Core, Train, feasible_ranks, ranks_of, reverse
 from .._source.patch import Patch
 from .._source.source import Source
 
-SMALLEST_DIRECTION = 1e-13  # dividing by a smaller singular value would amplify rounding errors
-
-
-def gradient_cost(shape: Sequence[int], ranks: Sequence[int]) -> int:
-    return sum(n * left * right for n, (left, right) in zip(shape, itertools.pairwise([1, *ranks, 1]), strict=True))
+DIVISION_STEPS = 100  # a direction that is divided by must stand two digits clear of rounding error
 
 
 def cores_with_graph(train: Train, source: Source) -> list[Tensor]:
     """The (r, n, r') cores of the same tensor, differentiable in whatever the source's values are."""
-    train, spectra = truncated(right_orthogonal(train), ranks_of(train))
-    cutoff = max(SMALLEST_DIRECTION, 8 * source.precision)
-    ranks = [min(core.rank, rank_within(values, cutoff)) for core, values in zip(train, spectra, strict=False)]
+    train = rounded(train, ranks_of(train))
+    # Dividing by a smaller singular value would amplify rounding errors.
+    least = cutoff(8 * source.precision, DIVISION_STEPS)
+    ranks = feasible_ranks([needed(values, least) for values in Canonical.of(train).spectra], source.shape)
     leading = [Core(c.data[:a, :, :b], c.basis) for c, a, b in zip(train, [1, *ranks], [*ranks, 1], strict=True)]
     pivots, root = pivots_of(leading), empty_prefix(source.device)
     rows = [root, *pivots.left]
-    blocks = source.sample_with_graph(list(map(Patch.block, rows, source.shape, [*pivots.right, root])))
+    patches = list(map(Patch.block, rows, source.shape, [*pivots.right, root]))
+    blocks = source.sample_anew(patches)
+    if source.evaluation.samples is not None and not source.agrees_with_memo(patches, blocks):
+        raise ValueError(
+            "cache holds other values than the function now returns, as happens when its parameters "
+            "have moved. Use a new SampleCache, or a new name, for each set of parameters."
+        )
     lefts = _inverse_frames(train, rows)
     rights = _inverse_frames(reverse(train), [root, *mirrored(pivots.right)])[::-1]
 

@@ -1,29 +1,119 @@
-"""What the user asked for."""
+"""What the user asked for: ranks or an accuracy. Either one answers "is this enough?"."""
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._algebra.train import feasible_ranks
+from torch import Tensor
+
+from .._algebra.canonical import Canonical
+from .._algebra.rounding import ranks_within, truncated
+from .._algebra.train import Train, add, entries, feasible_ranks, needles, ranks_of, root_mean_square, shape_of
 
 UNLIMITED = 2**31
+NEAR = 0.18  # a wide train this far below the rounding's error adds at most 1.6% to it
+WIDE_SHARE = 0.75  # of eps; it leaves the rounding as much as TT-SVD's tolerance uses
+SAFE_SHARE = 0.9  # of eps; the rest is for the check's own uncertainty
+SURPRISE = 15  # the largest of many ordinary errors is up to about ten times their root mean square
+# A flat spectrum looks like noise until its rank is reached, so an error above a quarter is given up to this rank.
+LARGE_ERROR, LARGE_RANK = 0.25, 100
+
+Spectra = Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True)
-class Target:
-    """What is asked for: `ranks`, or with `eps` the smallest ranks up to those."""
+class Target(ABC):
+    """`ranks` bound the result. `eps` is the error that is good enough, or 0."""
 
     ranks: list[int]
-    eps: float | None
+    eps: float
+
+    @property
+    @abstractmethod
+    def promises_eps(self) -> bool:
+        """Whether it is `eps` that was asked for. If not, the result has exactly `ranks`."""
+
+    @property
+    @abstractmethod
+    def worthwhile(self) -> float:
+        """The factor by which twice the samples must lower the error, for the work to go on."""
+
+    @abstractmethod
+    def likely_ranks(self, wide: Train | None) -> list[int] | None:
+        """Those of the result, should the work end one sweep after `wide`."""
+
+    @property
+    def least_ranks(self) -> list[int]:
+        return [1] * len(self.ranks) if self.promises_eps else self.ranks
+
+    def aim(self, spectra: Spectra) -> float:
+        """The error that is enough for a wide train, whose bonds have these relative singular values."""
+        lost = math.hypot(*(value for values, rank in zip(spectra, self.ranks, strict=True) for value in values[rank:]))
+        return max(NEAR * lost, min(WIDE_SHARE * self.eps, SAFE_SHARE * self.eps - lost))
+
+    @abstractmethod
+    def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
+        """The train to offer for a `wide` one, and its relative distance from that."""
+
+    @abstractmethod
+    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
+        """The `stop_reason` of a method that has run its course, where `otherwise` would explain a shortfall."""
+
+    def may_be_flat(self, error: float, rank: int) -> bool:
+        """Whether an `error` that does not fall can still come from a tensor whose ranks are above `rank`."""
+        return error > LARGE_ERROR and rank < max([min(LARGE_RANK, 2 * max(self.ranks)), *self.least_ranks])
+
+    def is_met_by(self, error: float) -> bool:
+        return self.promises_eps and error <= self.eps
+
+    def pinned(self, train: Train, points: Tensor, values: Tensor) -> Train:
+        """`train`, made right at the distinct `points` where the ranks allow it."""
+        return train
 
     def capped(self, ranks: Sequence[int], shape: Sequence[int]) -> bool:
         """Whether one of `ranks` is held down by this target, and not by the mode sizes."""
         room = feasible_ranks([UNLIMITED] * len(ranks), shape)
         return any(cap <= rank < most for rank, cap, most in zip(ranks, self.ranks, room, strict=True))
 
+
+class Ranks(Target):
+    promises_eps = False
+    worthwhile = 1.02  # on noise the excess over the best error is then about as much
+
+    def likely_ranks(self, wide: Train | None) -> list[int]:
+        return self.ranks
+
+    def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
+        return truncated(wide.right, self.ranks)
+
     def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
-        """The `stop_reason` of a method that has run its course."""
-        if self.eps is None:
-            return "done"
+        return {"precision": "converged", "oversampling": "done"}.get(otherwise, otherwise)
+
+
+class Accuracy(Target):
+    promises_eps = True
+    worthwhile = 1.1  # noise gains less; a jump across the axes, the slowest true convergence, gains 1.2
+
+    def likely_ranks(self, wide: Train | None) -> list[int] | None:
+        return (
+            None if wide is None else [min(rank + 1, cap) for rank, cap in zip(ranks_of(wide), self.ranks, strict=True)]
+        )
+
+    def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
+        # Short of eps, what lies far below the error is dropped all the same: it is mostly noise.
+        room = math.sqrt(max(0.0, (SAFE_SHARE * self.eps) ** 2 - wide_error**2))
+        return truncated(wide.right, ranks_within(wide.spectra, self.ranks, room or NEAR * min(wide_error, 1.0) / 2))
+
+    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
         return "eps" if error <= self.eps else "rmax" if self.capped(ranks, shape) else otherwise
+
+    def pinned(self, train: Train, points: Tensor, values: Tensor) -> Train:
+        # A needle can weigh less than eps, and then rounding drops it.
+        misses = values - entries(train, points)
+        far = misses.abs() > SURPRISE * self.eps * values.abs().clamp_min(root_mean_square(train))
+        if not far.any() or any(rank + far.sum() > cap for rank, cap in zip(ranks_of(train), self.ranks, strict=True)):
+            return train
+        return add([core.projected(None) for core in train], needles(shape_of(train), points[far], misses[far]))

@@ -1,9 +1,12 @@
-"""What every method is given, what it gives back, and when one that iterates gives up."""
+"""What every method is given, and what it gives back."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
 
 from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
@@ -13,37 +16,33 @@ from .target import Target
 
 
 @dataclass(frozen=True)
-class Task:
-    source: Source
-    sampler: Sampler
-    start: Train
-    pivots: IndexSets | None  # None: derive them from `start`
-    target: Target
-    oversampling: list[int] | None
-
-
-@dataclass(frozen=True)
 class Outcome:
     train: Train  # at no more than the target's ranks; the task's `start` itself if nothing was gained
     error: float
     error_before: float
     stop_reason: str
+    history: Sequence[float] = ()  # the errors at earlier checks
+    pivots: IndexSets | None = None  # the method's own
+    state: Any = None  # what lets auto go on from here
 
 
-class Patience:
-    """Tells when two rounds in a row have left more than `share` of the error."""
+class Interrupted(Exception):
+    """The callback ended the run."""
 
-    # A flat spectrum looks like noise until its rank is reached, so a large error earns more rounds.
-    LARGE_ERROR, LARGE_RANK = 0.25, 100
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
 
-    def __init__(self, share: float = 0.8) -> None:
-        self._share = share
-        self._errors: list[float] = []
-        self._ranks: list[int] = []
 
-    def exhausted(self, error: float, ranks: Sequence[int]) -> bool:
-        self._errors.append(min([error, *self._errors[-1:]]))
-        self._ranks.append(max(ranks, default=1))
-        if len(self._errors) < 3 or self._errors[-1] < self._share * self._errors[-3]:
-            return False
-        return not (error > self.LARGE_ERROR and self._ranks[-3] < self._ranks[-1] < self.LARGE_RANK)
+@dataclass(frozen=True)
+class Task:
+    source: Source
+    sampler: Sampler
+    target: Target
+    hints: Tensor  # (K, d), perhaps empty
+    start: Train | None = None
+    pivots: IndexSets | None = None  # None: derive them from `start`
+    oversampling: list[int] | None = None
+    show: Callable[[Outcome], None] | None = None  # may raise Interrupted
+    most_checks: int | None = None
+    least_check: int = 0  # points
+    state: Any = field(default=None, repr=False)  # an earlier `Outcome.state`, for the same function

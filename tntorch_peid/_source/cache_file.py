@@ -1,27 +1,36 @@
-"""The SQLite file behind a SampleCache. docs/expensive-functions.md describes the format."""
+"""The SQLite file behind a SampleCache. docs/formats.md describes the format."""
 
 from __future__ import annotations
 
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-FORMAT = 1
+FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"PEID", "big")
-_SCHEMA = (
-    f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT}",
-    "CREATE TABLE grid (description TEXT NOT NULL)",
-    "CREATE TABLE chunks (id INTEGER PRIMARY KEY, name TEXT NOT NULL, dtype TEXT NOT NULL,"
-    " differentiable INTEGER NOT NULL, count INTEGER NOT NULL, indices BLOB NOT NULL, data BLOB NOT NULL,"
-    " checksum INTEGER NOT NULL)",
+# Entry v takes a file from format v to format v + 1, and format 0 is an empty file.
+_MIGRATIONS = (
+    (
+        f"PRAGMA application_id = {APPLICATION_ID}",
+        "CREATE TABLE grid (description TEXT NOT NULL)",
+        "CREATE TABLE chunks (id INTEGER PRIMARY KEY, name TEXT NOT NULL, dtype TEXT NOT NULL,"
+        " differentiable INTEGER NOT NULL, count INTEGER NOT NULL, indices BLOB NOT NULL, data BLOB NOT NULL,"
+        " checksum INTEGER NOT NULL)",
+    ),
+    ("CREATE TABLE choices (name TEXT NOT NULL, key BLOB NOT NULL, choice BLOB NOT NULL, checksum INTEGER NOT NULL)",),
 )
 
 
-class Chunk(NamedTuple):
+class Unusable(ValueError):
+    """The system refuses the file, which may itself be whole."""
+
+
+class Row(NamedTuple):
+    """One chunk of values."""
+
     dtype: str
     differentiable: bool
     points: int
@@ -30,7 +39,7 @@ class Chunk(NamedTuple):
 
     def checksum(self, name: str) -> int:
         header = f"{name} {self.dtype} {self.differentiable:d} {self.points}".encode()
-        return zlib.crc32(header + self.indices + self.data)
+        return zlib.crc32(self.data, zlib.crc32(self.indices, zlib.crc32(header)))
 
 
 class CacheFile:
@@ -39,6 +48,7 @@ class CacheFile:
     def __init__(self, path: Path, name: str) -> None:
         self._path, self._name = path.expanduser().absolute(), name
         self._last_read = 0
+        self._own: set[int] = set()  # chunks that need not be read back
         if self._path.is_dir() or not self._path.parent.is_dir():
             raise ValueError(f"path must name a cache file in a folder that exists, found '{path}'. Correct it.")
         if self._query("PRAGMA quick_check") not in ([], [("ok",)]):
@@ -48,59 +58,87 @@ class CacheFile:
         rows = self._query("SELECT description FROM grid")
         return str(rows[0][0]) if rows else None
 
-    def count(self) -> int:
-        rows = self._query("SELECT total(count) FROM chunks WHERE name = ?", self._name)
-        return int(rows[0][0]) if rows else 0
+    def new_rows(self) -> Iterator[Row]:
+        """The chunks that others have written since the last look, one at a time, since they can be many."""
+        for (number,) in self._query("SELECT id FROM chunks WHERE id > ? ORDER BY id", self._last_read):
+            if number not in self._own:
+                name, checksum, *fields = self._query(
+                    "SELECT name, checksum, dtype, differentiable, count, indices, data FROM chunks WHERE id = ?",
+                    number,
+                )[0]
+                try:
+                    whole = Row(*fields).checksum(name) == checksum
+                except (TypeError, ValueError):
+                    whole = False
+                if not whole:
+                    raise self._refusal("is damaged (a chunk fails its checksum)")
+                if name == self._name:
+                    yield Row(*fields)
+            self._own.discard(number)
+            self._last_read = number
 
-    def new_chunks(self) -> list[Chunk]:
-        """The chunks that no earlier call has returned."""
-        rows = self._query(
-            "SELECT id, name, checksum, dtype, differentiable, count, indices, data FROM chunks WHERE id > ?"
-            " ORDER BY id",
-            self._last_read,
-        )
-        try:
-            whole = all(Chunk(*row[3:]).checksum(row[1]) == row[2] for row in rows)
-        except (TypeError, ValueError):
-            whole = False
-        if not whole:
-            raise self._refusal("is damaged (a chunk fails its checksum)")
-        self._last_read = rows[-1][0] if rows else self._last_read
-        return [Chunk(*row[3:]) for row in rows if row[1] == self._name]
+    def choices(self) -> dict[bytes, bytes]:
+        """The first choice that was recorded under each key."""
+        statement = "SELECT key, choice, checksum FROM choices WHERE name = ? ORDER BY rowid DESC"
+        rows = self._query(statement, self._name, since=2)
+        if not all(isinstance(k, bytes) and isinstance(c, bytes) and zlib.crc32(k + c) == crc for k, c, crc in rows):
+            raise self._refusal("is damaged (a choice fails its checksum)")
+        return {key: choice for key, choice, _ in rows}
 
-    def append(self, grid: str, chunk: Chunk) -> None:
+    def require_writable(self) -> None:
+        """Write and take it back, since permissions alone do not tell."""
         with self._connect() as connection:
-            connection.execute("BEGIN IMMEDIATE")
-            if not self._has_schema(connection):
-                for statement in _SCHEMA:
-                    connection.execute(statement)
+            self._begin(connection)
+            connection.execute(f"PRAGMA user_version = {FORMAT}")
+            connection.execute("ROLLBACK")
+
+    def append(self, grid: str, rows: Sequence[Row], choices: Mapping[bytes, bytes]) -> None:
+        with self._connect() as connection:
+            if not self._begin(connection):
                 connection.execute("INSERT INTO grid VALUES (?)", (grid,))
             elif connection.execute("SELECT description FROM grid").fetchall() != [(grid,)]:
                 raise self._refusal("was meanwhile filled for another grid")
-            row = (self._name, *chunk, chunk.checksum(self._name))
-            connection.execute("INSERT INTO chunks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
+            insert = "INSERT INTO chunks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)"
+            numbers = [
+                connection.execute(insert, (self._name, *row, row.checksum(self._name))).lastrowid for row in rows
+            ]
+            connection.executemany(
+                "INSERT INTO choices VALUES (?, ?, ?, ?)",
+                [(self._name, key, choice, zlib.crc32(key + choice)) for key, choice in choices.items()],
+            )
             connection.execute("COMMIT")
+        self._own.update(filter(None, numbers))
 
-    def _query(self, statement: str, *parameters: object) -> list[Any]:
+    def _begin(self, connection: sqlite3.Connection) -> int:
+        """Start a write, in which the file takes today's format. Gives the format that it had."""
+        connection.execute("BEGIN IMMEDIATE")
+        version = self._format(connection)
+        for step in range(version, FORMAT):
+            for statement in (*_MIGRATIONS[step], f"PRAGMA user_version = {step + 1}"):
+                connection.execute(statement)
+        return version
+
+    def _query(self, statement: str, *parameters: object, since: int = 1) -> list[Any]:
+        """No rows, in a file of a format before `since`."""
         if not self._path.exists():
             return []
         with self._connect() as connection:
-            return connection.execute(statement, parameters).fetchall() if self._has_schema(connection) else []
+            return connection.execute(statement, parameters).fetchall() if self._format(connection) >= since else []
 
-    def _has_schema(self, connection: sqlite3.Connection) -> bool:
+    def _format(self, connection: sqlite3.Connection) -> int:
         application, version, tables = connection.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
         ).fetchone()
         # SQLite reads a file of one byte as an empty database.
         if (application, version, tables) == (0, 0, 0) and self._path.stat().st_size != 1:
-            return False
+            return 0
         if application != APPLICATION_ID or version < 1:
             raise self._refusal("is not a sample cache")
         if version > FORMAT:
             raise self._refusal(
                 f"has format version {version}, newer than this release's {FORMAT}", "Upgrade tntorch_peid"
             )
-        return True
+        return int(version)
 
     @contextmanager
     def _connect(self) -> Iterator[sqlite3.Connection]:
@@ -108,7 +146,10 @@ class CacheFile:
             with closing(sqlite3.connect(self._path, timeout=60, isolation_level=None)) as connection:
                 yield connection
         except sqlite3.OperationalError as error:
-            raise self._refusal(f"cannot be used ({error})", "Check the file, its permissions and the disk") from error
+            refusal = self._refusal(
+                f"cannot be used ({error})", "Check that it and its folder are writable, and the disk"
+            )
+            raise Unusable(*refusal.args) from error
         except sqlite3.DatabaseError as error:
             raise self._refusal(f"is damaged or is not a sample cache ({error})") from error
 

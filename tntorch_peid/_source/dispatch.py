@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import os
 import pickle
 import threading
-from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from dataclasses import dataclass
+import uuid
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
+from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from .function import GridFunction
-from .patch import Patch
+from .function import Chunk, GridFunction
 
-IN_FLIGHT = 64  # or two for each worker, if that is more
-ASSUMED_WORKERS = 8
+IN_FLIGHT = 64  # bounds the memory of waiting jobs; two for each worker, if that is more
+ASSUMED_WORKERS = 8  # too many costs a few round trips, too few leaves workers idle
 
 Content = TypeVar("Content")
 Label = TypeVar("Label")
@@ -28,17 +29,19 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forked.set)
 
 
-@dataclass
 class _Parcel(Generic[Content]):
     """Knows whether it was serialised on its way, and keeps tensors out of torch's shared memory."""
 
-    content: Content
-    crossed: bool = False
+    def __init__(self, content: Content, crossed: bool = False) -> None:
+        self.content, self.crossed = content, crossed
 
     def __reduce__(self) -> tuple[Any, ...]:
         file = io.BytesIO()
         _Packer(file).dump(self.content)
         return _unpack, (file.getvalue(),)
+
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex
 
 
 class _Packer(pickle.Pickler):
@@ -53,13 +56,26 @@ def _unpack(data: bytes) -> _Parcel[Any]:
     return _Parcel(pickle.loads(data), crossed=True)
 
 
-def _evaluate(function: Any, function_arg: str, job: _Parcel[Any], grad_enabled: bool) -> _Parcel[tuple[Tensor, bool]]:
+class _Sealed:
+    """Holds the function, so that Dask neither hashes it nor looks inside."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex
+
+
+def _same(sealed: _Sealed) -> _Sealed:
+    return sealed
+
+
+def _evaluate(sealed: _Sealed, job: _Parcel[tuple[dict[str, Any], Chunk]]) -> _Parcel[tuple[Tensor, bool]]:
     """What a worker runs. Gives the values, and whether they lost a graph."""
     if job.crossed and _forked.is_set():
         torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork, and would hang
-    grid, patch = job.content
-    with torch.set_grad_enabled(grad_enabled):
-        values = GridFunction(function, grid, function_arg)(patch)
+    settings, chunk = job.content
+    values = GridFunction(sealed.function, **settings)(chunk, own_process=not job.crossed)
     return _Parcel((values.detach() if job.crossed else values, job.crossed and values.requires_grad))
 
 
@@ -73,39 +89,55 @@ def _collect(future: Future[_Parcel[tuple[Tensor, bool]]]) -> Tensor:
     return values
 
 
-def count_workers(executor: Executor) -> int:
-    """How many workers there are. `Executor` has no public way to ask, so this knows the common kinds."""
-    client: Any = getattr(executor, "_client", None)  # Dask
-    if hasattr(client, "nthreads"):
-        return sum(client.nthreads().values()) or ASSUMED_WORKERS
-    return int(getattr(executor, "_max_workers", 0) or getattr(executor, "num_workers", 0) or ASSUMED_WORKERS)
+class Workers:
+    """Where one call's function runs. `Executor` does not say how large it is, so this knows the common kinds."""
 
+    def __init__(self, function: GridFunction, executor: Executor | None) -> None:
+        self._function, self._executor = function, executor
+        self._settings = {name: value for name, value in vars(function).items() if name != "function"}
+        client = getattr(executor, "_client", None)
+        self._dask: Any = client if hasattr(client, "nthreads") else None
 
-def run(
-    function: GridFunction, chunks: Iterable[tuple[Label, Patch]], executor: Executor | None, workers: int
-) -> Generator[tuple[Label, Tensor], None, None]:
-    """The values of each labelled chunk, in the order of their arrival."""
-    if executor is None:
-        yield from ((label, function(patch)) for label, patch in chunks)
-        return
-    pending: dict[Future[Any], Label] = {}
-    most = max(IN_FLIGHT, 2 * workers)
+    @functools.cached_property
+    def count(self) -> int:
+        if self._executor is None:
+            return 0
+        if self._dask is not None:
+            return sum(self._dask.nthreads().values()) or ASSUMED_WORKERS
+        known = getattr(self._executor, "_max_workers", 0) or getattr(self._executor, "num_workers", 0)
+        return int(known or ASSUMED_WORKERS)
 
-    def arrivals() -> Iterator[tuple[Label, Tensor]]:
-        done = wait(pending, return_when=FIRST_COMPLETED).done
-        # Failures last, so that finished work still reaches the cache.
-        for future in sorted(done, key=lambda future: future.cancelled() or future.exception() is not None):
-            yield pending.pop(future), _collect(future)
+    @functools.cached_property
+    def _sealed(self) -> Any:
+        sealed = _Sealed(self._function.function)
+        # A task, not scattered data: the scheduler can then give it to a new worker when the others have died.
+        return sealed if self._dask is None else self._dask.submit(_same, sealed, pure=False)
 
-    try:
-        for label, patch in chunks:
-            if len(pending) >= most:
-                yield from arrivals()
-            job = _Parcel((function.grid, patch))
-            arguments = function.function, function.function_arg, job, torch.is_grad_enabled()
-            pending[executor.submit(_evaluate, *arguments)] = label
-        while pending:
-            yield from arrivals()
-    finally:
-        for future in pending:
-            future.cancel()
+    def run(
+        self, chunks: Iterable[tuple[Label, Chunk]], receive: Callable[[Label, Chunk, Tensor], None], salvage: bool
+    ) -> None:
+        """Hand each chunk's values to `receive` as they arrive. With `salvage`, a failure waits for running chunks."""
+        if self._executor is None:
+            for label, chunk in chunks:
+                receive(label, chunk, self._function(chunk))
+            return
+        pending: dict[Future[Any], tuple[Label, Chunk]] = {}
+
+        def receive_some() -> None:
+            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                receive(*pending.pop(future), _collect(future))
+
+        try:
+            for label, chunk in chunks:
+                job = _Parcel((self._settings, chunk))
+                pending[self._executor.submit(_evaluate, self._sealed, job)] = label, chunk
+                if len(pending) >= max(IN_FLIGHT, 2 * self.count):
+                    receive_some()
+            while pending:
+                receive_some()
+        finally:
+            started = [future for future in pending if not future.cancel()]
+            for future in as_completed(started) if salvage else ():
+                if future.exception() is None:
+                    with suppress(ValueError):  # the first failure is the one to report
+                        receive(*pending[future], _collect(future))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .patch import Patch, spread
+from .patch import Patch, Selection
 
 
 class AxesGrid:
@@ -24,11 +24,12 @@ class AxesGrid:
         self._starts = torch.tensor([0, *itertools.accumulate(self.shape[:-1])], device=self._nodes.device)
         self.arrays = [self._nodes]
 
-    def arguments(self, patch: Patch, by_mode: bool) -> Tensor:
+    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
         """A new (count, arity) matrix, column-major if `by_mode`."""
-        k, nodes, starts = patch.left.shape[1], self._nodes, self._starts
+        patch, nodes, starts = points.patch, self._nodes, self._starts
+        k = patch.left.shape[1]
         parts = patch.left + starts[:k], patch.middle + starts[k], patch.right + starts[k + 1 :]
-        return spread(nodes[parts[0]], nodes[parts[1]], nodes[parts[2]], patch.shape, by_mode)
+        return points.gather(nodes.take(parts[0]), nodes.take(parts[1]), nodes.take(parts[2]), by_mode)
 
 
 class TrainsGrid:
@@ -43,14 +44,37 @@ class TrainsGrid:
         self._trains = [[core.to(dtype) for core in cores] for cores in trains]
         self.arrays = [core for cores in self._trains for core in cores]
 
-    def arguments(self, patch: Patch, by_mode: bool) -> Tensor:
+    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
         """A new (count, arity) matrix, column-major if `by_mode`."""
         with torch.autocast(self.arrays[0].device.type, enabled=False):  # that is for the user's function alone
-            columns = [_contract(cores, patch).flatten() for cores in self._trains]
+            columns = [_contract(cores, points.patch).flatten()[points.positions] for cores in self._trains]
         return torch.stack(columns).T if by_mode else torch.stack(columns, 1)
 
 
-Grid = AxesGrid | TrainsGrid
+class BitsGrid:
+    """A quantics grid: argument j is the middle of the cell that its bits, coarsest first, name."""
+
+    argument = "bits"
+
+    def __init__(self, bounds: Tensor, owners: Sequence[int]) -> None:
+        """`bounds` is (arity, 2), and mode k is the next bit of axis `owners[k]`."""
+        self.shape, self.arity = [2] * len(owners), len(bounds)
+        self._places = bounds.new_zeros(len(owners), len(bounds), dtype=torch.float64)
+        depth = [0] * len(bounds)
+        for k, axis in enumerate(owners):
+            depth[axis] += 1
+            self._places[k, axis] = 0.5 ** depth[axis]
+        self._middle = self._places.new_tensor([0.5 ** (bits + 1) for bits in depth])
+        self.arrays = [bounds, self._places]
+
+    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
+        """A new (count, arity) matrix."""
+        bounds = self.arrays[0]
+        fractions = points.indices(torch.float64) @ self._places + self._middle  # exact up to 52 bits
+        return torch.lerp(bounds[:, 0], bounds[:, 1], fractions.to(bounds.dtype))
+
+
+Grid = AxesGrid | TrainsGrid | BitsGrid
 
 
 def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-Window = tuple[slice, slice, slice]
-
 
 @dataclass(frozen=True)
 class Patch:
@@ -58,8 +56,24 @@ class Patch:
         """Every point in full: (count, d)."""
         return spread(self.left, self.middle, self.right, self.shape)
 
-    def split(self, limit: int) -> Iterator[tuple[Window, Patch]]:
-        """Pieces of at most `limit` points, each with its place in this patch."""
+    def to(self, device: torch.device) -> Patch:
+        return Patch(self.left.to(device), self.middle.to(device), self.right.to(device))
+
+    def without_last_mode(self) -> tuple[Patch, Tensor]:
+        """The patch over the other modes, and the last index. Both broadcast to this patch's shape."""
+        if self.right.shape[2]:
+            return Patch(self.left, self.middle, self.right[:, :, :-1]), self.right[:, None, :, -1]
+        return Patch.points(self.left), self.middle[:, :, None]
+
+    def window(self, a: slice, s: slice, c: slice) -> Patch:
+        middle, right = (part if len(part) == 1 else part[a] for part in (self.middle, self.right))
+        return Patch(self.left[a], middle[:, s], right[:, c])
+
+    def split(self, limit: int) -> Iterator[Patch]:
+        """Pieces of at most `limit` points, whose points in turn are this patch's."""
+        if self.count <= limit:
+            yield self
+            return
         steps = []
         for size in self.shape[::-1]:
             steps.append(max(1, min(size, limit)))
@@ -68,9 +82,47 @@ class Patch:
             [slice(start, start + step) for start in range(0, size, step)]
             for size, step in zip(self.shape, steps[::-1], strict=True)
         )
-        for a, s, c in itertools.product(*cuts):
-            middle, right = (part if len(part) == 1 else part[a] for part in (self.middle, self.right))
-            yield (a, s, c), Patch(self.left[a], middle[:, s], right[:, c])
+        yield from itertools.starmap(self.window, itertools.product(*cuts))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The points of `patch` at the ascending flat `positions`."""
+
+    patch: Patch
+    positions: Tensor
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def trimmed(self) -> Selection:
+        """The same points, in no more of the patch than they span."""
+        _, s, c = self.patch.shape
+        first, last, every = int(self.positions[0]), int(self.positions[-1]), slice(None)
+        rows = slice(first // (s * c), last // (s * c) + 1)
+        middle = slice(first // c % s, last // c % s + 1) if rows.stop == rows.start + 1 else slice(0, s)
+        return Selection(self.patch.window(rows, middle, every), self.positions - (rows.start * s + middle.start) * c)
+
+    def gather(self, left: Tensor, middle: Tensor, right: Tensor, by_mode: bool = False) -> Tensor:
+        """`spread` for these points alone, of three arrays shaped like the parts of the patch."""
+        _, s, c = shape = self.patch.shape
+        if 2 * len(self) >= self.patch.count:  # broadcasting is faster than indexing
+            full = spread(left, middle, right, shape, by_mode)
+            if len(self) == len(full):
+                return full
+            return full.T[:, self.positions].T if by_mode else full.index_select(0, self.positions)
+        pairs = self.positions // c
+        rows, columns = pairs // s, self.positions % c
+        parts = (
+            left.index_select(0, rows),
+            middle.flatten()[pairs if len(middle) > 1 else pairs % s, None],
+            right.flatten(0, 1).index_select(0, columns + rows * c if len(right) > 1 else columns),
+        )
+        return torch.cat([part.T for part in parts]).T if by_mode else torch.cat(parts, 1)
+
+    def indices(self, dtype: torch.dtype = torch.long) -> Tensor:
+        """Every point in full: (count, d)."""
+        return self.gather(self.patch.left.to(dtype), self.patch.middle.to(dtype), self.patch.right.to(dtype))
 
 
 def spread(left: Tensor, middle: Tensor, right: Tensor, shape: tuple[int, int, int], by_mode: bool = False) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 class Progress:
     """A bar of evaluations with the current error; silent unless `verbose`."""
 
-    def __init__(self, verbose: bool, total: int | None = None) -> None:
+    def __init__(self, verbose: bool = False, total: int | None = None) -> None:
         self._bar: Any = None
         if verbose:
             from tqdm.auto import tqdm  # late, since it may warn about notebook widgets

@@ -1,73 +1,96 @@
-"""The tensor that the methods sample: chunks, count, budget, cache and executor in one place."""
+"""The tensor that the methods sample: memo, budget, chunks, executor and cache in one place."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
-from typing import Any
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from .._algebra.linalg import norm, working_dtype
-from .._errors import OverBudget, require_memory
-from . import dispatch
-from .cache import SampleCache, Samples
-from .function import GridFunction
-from .patch import Patch
+from .._algebra.linalg import cutoff, norm, widened, working_device, working_dtype
+from .._errors import require_memory
+from .budget import NOTHING, Budget, Reserve
+from .dispatch import Label, Workers
+from .function import Chunk, GridFunction
+from .journal import Journal
+from .memo import Memo
+from .patch import Patch, Selection
 from .progress import Progress
+from .request import Request, Visits, only
+from .samples import Samples
 
 CHUNK_POINTS = 2**15  # larger calls fall out of the processor's cache
-CHUNK_NUMBERS = 2**20
+CHUNK_NUMBERS = 2**19  # the same for points of many coordinates
 TRIP_POINTS = 1000  # what makes another round trip to a worker worth the better balance
-MOST_TRIPS = 4
+MOST_TRIPS = 4  # beyond it the balance gains little
+SOLVE_STEPS = 25  # the factorisations' worth of rounding error that one core of a sweep adds, at worst
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How the function is to be called, and what is known of it already."""
+
+    max_evals: int | None = None
+    batch_size: int | None = None
+    executor: Executor | None = None
+    samples: Samples | None = None
+    progress: Progress = field(default_factory=Progress)
+    record: list[tuple[Tensor, Tensor]] | None = None  # gets the arguments and values of every evaluation
+    rehearsal: bool = False
+    identity: str = ""  # equal for runs that make the same choices
 
 
 class Source:
-    """Values of a grid function, detached and in the working dtype.
+    """Values of a grid function, detached, on the working device and in the working dtype.
 
-    `dtype` is that of the result. With None it is taken from the first values.
+    `dtype` is that of the result. With None it is taken from the first values. The outputs of a function that has
+    several are a last mode, which costs nothing.
     """
 
     def __init__(
-        self,
-        function: GridFunction,
-        dtype: torch.dtype | None = None,
-        *,
-        max_evals: int | None = None,
-        batch_size: int | None = None,
-        executor: Executor | None = None,
-        cache: SampleCache | None = None,
-        progress: Progress | None = None,
+        self, function: GridFunction, dtype: torch.dtype | None = None, evaluation: Evaluation | None = None
     ) -> None:
-        self.shape, self.device = function.grid.shape, function.device
-        self.max_evals = max_evals
-        self.progress = progress or Progress(verbose=False)
-        self.evaluations = 0
-        self.requested = 0  # values handed out, cached ones too
+        self.evaluation = evaluation = evaluation or Evaluation()
+        self.function, self.outputs = function, function.outputs
+        self.shape, self.grid_shape = function.shape, function.grid.shape
+        self.device = working_device(function.device)
+        self.budget = Budget(evaluation.max_evals, function.grid.shape, rehearsal=evaluation.rehearsal)
+        self.budget.owes_gradient = function.plainly_differentiable()
+        self.journal = Journal(evaluation.samples, evaluation.identity)
         self.seconds = 0.0
-        self.reserved = 0  # evaluations of the budget that are set aside for later
-        self.gradient_cost = 0  # set aside too, once the values turn out to carry a graph
-        self.differentiable = function.plainly_differentiable()
-        self._function, self._batch_size, self._executor = function, batch_size, executor
-        self._dtype = dtype
-        self._frozen = False
-        self._values_eps = 0.0
-        self._samples: Samples | None = None if cache is None else cache._open(function.grid)
-        if self._samples is not None and self._samples.dtype is not None:
-            self._note_dtype(self._samples.dtype)
-            self.differentiable |= self._samples.differentiable and torch.is_grad_enabled()
+        self.before_request: Callable[[int], None] | None = None  # is told the price
+        self._samples, self._dtype, self._values_eps = evaluation.samples, dtype, 0.0
+        self._workers = Workers(function, evaluation.executor)
+        if self._samples is not None:
+            self._samples.require_kind(None, self.outputs or 1)
+        self.adopt(Memo(function.grid.shape, self.device) if self._samples is None else self._samples.memo)
+
+    def adopt(self, memo: Memo) -> None:
+        """Go on from these values of the function. Only before the first `sample`."""
+        self.memo, self._visits = memo, Visits(memo)
+        self._note_memo()
+
+    @property
+    def used(self) -> int:
+        """The distinct points that this call has asked for, whether it paid for them or not."""
+        return self._visits.count
+
+    @property
+    def all_zero(self) -> bool:
+        """Whether there are values, and every one is zero."""
+        return self.memo.dtype is not None and not self.memo.values.nan_to_num(0.0).any()
 
     @property
     def result_dtype(self) -> torch.dtype:
-        return self._dtype or self._function.grid.arrays[0].dtype
+        return self._dtype or self.function.grid.arrays[0].dtype
 
     @property
     def dtype(self) -> torch.dtype:
-        return working_dtype(self.result_dtype, self.device)
+        return working_dtype(self.result_dtype)
 
     @property
     def precision(self) -> float:
@@ -76,110 +99,182 @@ class Source:
 
     @property
     def floor(self) -> float:
-        """The relative size below which a singular direction is rounding error, of the values or of factoring."""
-        return max(self.precision, 4 * torch.finfo(self.dtype).eps)
+        """The relative size below which a singular direction of the samples means nothing."""
+        return cutoff(self.precision)
 
     def rounding_error(self, roundoffs: float = 8) -> float:
         """The relative error that rounding can cause in a train: that of the values, or that of d solves in a row."""
         d = len(self.shape)
-        return max(roundoffs * math.sqrt(d) * self.precision, 100 * d * torch.finfo(torch.float64).eps)
+        return cutoff(roundoffs * math.sqrt(d) * self.precision, SOLVE_STEPS * d)
 
-    @property
-    def cached(self) -> int:
-        return 0 if self._samples is None else len(self._samples)
-
-    @contextmanager
-    def cache_only(self) -> Iterator[None]:
-        """Hide the budget from plans, and raise OverBudget at the first point that is not cached."""
-        saved = self.max_evals, self.reserved, self.requested
-        self.max_evals, self._frozen = None, True
-        try:
-            yield
-        finally:
-            (self.max_evals, self.reserved, self.requested), self._frozen = saved, False
-
-    @property
-    def remaining(self) -> float:
-        """Evaluations that may still be spent."""
-        if self.max_evals is None:
-            return math.inf
-        return self.max_evals - self.evaluations - self.reserved - self.differentiable * self.gradient_cost
+    def as_result(self, x: Tensor) -> Tensor:
+        return x.to(self.result_dtype).to(self.function.device)
 
     def require_room(self, samples: int, remedy: str = "Lower oversampling or the ranks") -> None:
         require_memory(samples, self.dtype.itemsize, remedy)
 
-    def sample(self, patches: Sequence[Patch]) -> list[Tensor]:
-        """The (A, S, C) values of each patch. Raises OverBudget rather than pass the budget."""
-        self.requested += sum(patch.count for patch in patches)
-        if self._samples is None:
-            return self._evaluate(patches, keep_graph=False)
-        missing = self._samples.missing(patches)
-        for (_, window), values in self._arrivals([Patch.points(missing)]):
-            self._samples.store(missing[window[0]], values)
-        return [self._samples.values(patch, self.dtype) for patch in patches]
+    def sample(self, patches: Sequence[Patch], reserve: Reserve = NOTHING) -> list[Tensor]:
+        """The (A, S, C) values of each patch. Raises OverBudget rather than eat into `reserve`."""
+        runs, outputs = zip(*map(self._as_runs, patches), strict=True)
+        request = Request(self._visits, runs)
+        try:
+            if request.price:
+                self._pay(request, reserve)
+        except BaseException:
+            request.withdraw()
+            raise
+        table = self.memo.values
+        found = (
+            table.view(-1).index_select(0, slots.view(-1)).view_as(slots)
+            if i is None
+            else table[slots, i.to(table.device)]
+            for slots, i in zip(request.slots(), outputs, strict=True)
+        )
+        return [self._finished(values.to(self.device, self.dtype), p) for values, p in zip(found, patches, strict=True)]
 
-    def at(self, points: Tensor) -> Tensor:
+    def at(self, points: Tensor, reserve: Reserve = NOTHING) -> Tensor:
         """The values at (P, d) `points`: (P,)."""
-        return self.sample([Patch.points(points)])[0].flatten()
+        return self.sample([Patch.points(points)], reserve)[0].flatten()
 
-    def sample_with_graph(self, patches: Sequence[Patch]) -> list[Tensor]:
-        """`sample` with gradients, paid from `gradient_cost`. A cache holds no graphs, so it is passed by."""
-        self.gradient_cost = 0
-        blocks = self._evaluate(patches, keep_graph=True)
-        if self._samples is not None:
-            for patch, block in zip(patches, blocks, strict=True):
-                fresh = block.detach()
-                if norm(self._samples.values(patch, self.dtype, fresh) - fresh) > self.precision**0.75 * norm(fresh):
-                    raise ValueError(
-                        "cache holds other values than the function now returns, as happens when its parameters "
-                        "have moved. Use a new SampleCache, or a new name, for each set of parameters."
-                    )
-        return blocks
+    def fibres(self, k: int, anchors: Tensor, reserve: Reserve = NOTHING) -> Tensor:
+        """The values along mode k through each of the (count, d) `anchors`: (count, n)."""
+        return self.sample([Patch.fibres(anchors[:, :k], self.shape[k], anchors[:, k + 1 :])], reserve)[0][:, :, 0]
 
-    def _afford(self, count: int) -> None:
-        if count and self._frozen:
-            raise OverBudget
-        if count and count > self.remaining:
-            needed = (self.max_evals or 0) - self.remaining + count
-            raise OverBudget(
-                f"max_evals={self.max_evals} is too small: this call needs at least {needed:.0f} evaluations. "
-                "Raise max_evals, or ask for lower ranks or less oversampling."
+    def fibre_price(self, k: int) -> int:
+        return self.grid_shape[k] if k < len(self.grid_shape) else 1
+
+    def first_unused(self, points: Tensor, count: int) -> Tensor:
+        """The longest head of `points` that holds at most `count` points which this call has not asked for."""
+        _, new, inverse = self._visits.unseen([self._as_runs(Patch.points(points))[0].to(self.memo.device)])
+        order = torch.arange(len(points), device=inverse.device)
+        first = torch.full_like(new, len(points), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
+        arrivals = first[new].sort().values
+        return points if len(arrivals) <= count else points[: int(arrivals[count])]
+
+    def sample_anew(self, patches: Sequence[Patch]) -> list[Tensor]:
+        """`sample`, passing the memo by, and with the values' graph. Only a run's outputs share an evaluation."""
+        runs: list[Patch] = []
+        places: list[tuple[Tensor, Tensor] | None] = []
+        for patch in patches:
+            if self.outputs is None:
+                runs.append(patch)
+                places.append(None)
+            else:
+                index = patch.indices()
+                points, inverse = index[:, :-1].unique(dim=0, return_inverse=True)
+                runs.append(Patch.points(points))
+                places.append((inverse, index[:, -1]))
+        total = sum(run.count for run in runs)
+        self.budget.require_in_earnest(total)
+        pieces = [(n, part) for n, run in enumerate(runs) for part in run.split(self._chunk_size(total))]
+        arrived: dict[int, Tensor] = {}
+
+        def receive(number: int, chunk: Chunk, values: Tensor) -> None:
+            self._count(chunk, values)
+            if not values.isfinite().all():
+                raise self.function.refusal(chunk, values)
+            arrived[number] = widened(values, self.dtype)
+
+        whole = ([Selection(part, torch.arange(part.count, device=self.device))] for _, part in pieces)
+        self._run(enumerate(whole), receive)
+        tables = (torch.cat([arrived[j] for j, (n, _) in enumerate(pieces) if n == m]) for m in range(len(runs)))
+        return [
+            self._finished((table if place is None else table[place]).view(patch.shape), patch)
+            for table, place, patch in zip(tables, places, patches, strict=True)
+        ]
+
+    def agrees_with_memo(self, patches: Sequence[Patch], blocks: Sequence[Tensor]) -> bool:
+        """Whether `blocks` from `sample_anew` are what the memo holds, wherever it holds anything."""
+        for patch, block in zip(patches, blocks, strict=True):
+            run, outputs = self._as_runs(patch)
+            slots, _, inverse = self._visits.unseen([run.to(self.memo.device)])
+            held = self.memo.values[slots[inverse].view(run.shape), 0 if outputs is None else outputs.to(slots.device)]
+            change = (self._finished(held.to(self.device), patch) - block.detach()).nan_to_num(0.0)
+            # Another batch can change the last digits of a value, and a change of the function far more.
+            if norm(change) > self.precision**0.75 * norm(block.detach()):
+                return False
+        return True
+
+    def _finished(self, values: Tensor, patch: Patch) -> Tensor:
+        """What the methods are to see of the function's `values` on `patch`."""
+        return values
+
+    def _as_runs(self, patch: Patch) -> tuple[Patch, Tensor | None]:
+        return (patch, None) if self.outputs is None else patch.without_last_mode()
+
+    def _pay(self, request: Request, reserve: Reserve) -> None:
+        samples, unpaid = self._samples, request.price
+        self.budget.require(unpaid, reserve)
+        if self.before_request is not None:
+            self.before_request(unpaid)
+        if samples is not None and not self.budget.spent:
+            samples.require_writable()
+
+        def still_missing() -> Iterator[tuple[Tensor, Chunk]]:
+            nonlocal unpaid
+            for slots, chunk in request.chunks(self._chunk_size(request.price)):
+                if samples is not None:
+                    if samples.refresh_quietly():
+                        self._note_memo()
+                    missing = self.memo.lacks(slots)
+                    unpaid -= len(slots) - int(missing.sum())
+                    slots, chunk = slots[missing], only(chunk, missing)
+                if chunk:
+                    yield slots, chunk
+
+        def receive(slots: Tensor, chunk: Chunk, values: Tensor) -> None:
+            nonlocal unpaid
+            self._count(chunk, values)
+            # The sum is a cheap first look; it can overflow where the entries do not.
+            good = None if values.detach().sum().isfinite() else values.isfinite().all(1)
+            if good is None or good.all():
+                self._keep(slots, chunk, values)
+            else:
+                self._keep(slots[good.to(slots.device)], only(chunk, good), values[good])
+                raise self.function.refusal(chunk, values)
+            unpaid -= len(values)
+            self.budget.require(unpaid, reserve)  # again, since only values can show that a gradient is owed
+
+        self._run(still_missing(), receive)
+
+    def _run(self, chunks: Iterable[tuple[Label, Chunk]], receive: Callable[[Label, Chunk, Tensor], None]) -> None:
+        started, device = time.perf_counter(), self.function.device
+        if device != self.memo.device:
+            chunks = (
+                (label, [Selection(p.patch.to(device), p.positions.to(device)) for p in c]) for label, c in chunks
             )
-
-    def _evaluate(self, patches: Sequence[Patch], keep_graph: bool) -> list[Tensor]:
-        blocks: dict[int, Tensor] = {}
-        for (number, window), values in self._arrivals(patches):
-            if number not in blocks:
-                blocks[number] = torch.empty(patches[number].shape, dtype=self.dtype, device=self.device)
-            shape = blocks[number][window].shape
-            blocks[number][window] = (values if keep_graph else values.detach()).view(shape).to(self.dtype)
-        return [blocks[number] for number in range(len(patches))]
-
-    def _arrivals(self, patches: Sequence[Patch]) -> Iterator[tuple[Any, Tensor]]:
-        total = sum(patch.count for patch in patches)
-        self._afford(total)
-        workers = 0 if self._executor is None else dispatch.count_workers(self._executor)
-        limit = self._batch_size or self._chunk_size(total, workers)
-        chunks = (((n, window), part) for n, patch in enumerate(patches) for window, part in patch.split(limit))
-        started = time.perf_counter()
-        with closing(dispatch.run(self._function, chunks, self._executor, workers)) as arrivals:
-            for label, values in arrivals:
-                self.evaluations += len(values)
-                self.differentiable |= values.requires_grad
-                self._note_dtype(values.dtype)
-                self.progress.count(len(values))
-                yield label, values
-                # Again, since only values can show that a gradient has to be paid for too.
-                total -= len(values)
-                self._afford(total)
+        self._workers.run(chunks, receive, salvage=self._samples is not None)
         self.seconds += time.perf_counter() - started
 
-    def _chunk_size(self, total: int, workers: int) -> int:
-        limit = max(1, min(CHUNK_POINTS, CHUNK_NUMBERS // self._function.grid.arity))
-        if not workers:
+    def _keep(self, slots: Tensor, chunk: Chunk, values: Tensor) -> None:
+        if self._samples is not None and chunk:
+            self._samples.require_kind(values.dtype, values.shape[1])
+            self._samples.write(chunk, values)
+        self.memo.fill(slots, values)
+
+    def _count(self, chunk: Chunk, values: Tensor) -> None:
+        self.budget.spent += len(values)
+        self.budget.owes_gradient |= values.requires_grad
+        self._note_dtype(values.dtype)
+        self.evaluation.progress.count(len(values))
+        if self.evaluation.record is not None:
+            self.evaluation.record.append((self.function.arguments(chunk).detach(), values.detach()))
+
+    def _chunk_size(self, total: int) -> int:
+        if self.evaluation.batch_size is not None:
+            return self.evaluation.batch_size
+        if self.function.function_arg == "scalars" and self._samples is not None:
+            return 1  # so that an interruption loses only the points in flight
+        limit = max(1, min(CHUNK_POINTS, CHUNK_NUMBERS // max(self.function.grid.arity, self.outputs or 1)))
+        if not self._workers.count:
             return limit
-        share = total / workers
+        share = total / self._workers.count
         return min(limit, max(1, math.ceil(share / min(MOST_TRIPS, 1 + share // TRIP_POINTS))))
+
+    def _note_memo(self) -> None:
+        if self.memo.dtype is not None:
+            self._note_dtype(self.memo.dtype)
+            self.budget.owes_gradient |= self.memo.differentiable and self.function.keeps_graphs
 
     def _note_dtype(self, dtype: torch.dtype) -> None:
         inexact = dtype.is_floating_point or dtype.is_complex

@@ -2,72 +2,141 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
-from ..._algebra.rounding import rounded, smallest_within
-from ..._algebra.train import Train, ranks_of
-from ..checks.estimate import CHECK_POINTS, Check, difference
+from torch import Tensor
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.rounding import rounded
+from ..._algebra.train import Train, constant, ranks_of
+from ..._source.budget import Reserve
+from ..checks.estimate import Check, difference, least_error
+from ..checks.ledger import Ledger
 from ..task import Outcome, Task
 
-MARGIN = 2.0  # standard errors by which the input must be beaten
-SMALLEST_CHECK = 30
-ROUNDING_SHARE = 0.9  # of eps; the rest is for the check's own uncertainty
+FIRST_POINTS = 32  # enough to show the values' kind and to pick a start
+CHECK_SHARE = 0.01  # of the samples so far
+LEAST_CHECK = 128  # points, for an error to within about 10%
+MOST_CHECK = 8  # times as many, where the verdict is in doubt
+MARGIN = 2.0  # standard errors, by which the aim must be met and the input be beaten
+
+
+class Score(NamedTuple):
+    wide_error: float
+    bound: float  # on `wide_error`, but for bad luck
+    gain: float  # the factor by which the best train's error fell
 
 
 class Contest:
-    """`holder` starts as the input, cut to the target's ranks if it has more."""
+    """The latest check, and the best train that has been offered. The input competes only at the end."""
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
-        fits = all(rank <= cap for rank, cap in zip(ranks_of(task.start), task.target.ranks, strict=True))
-        self.holder = self._first = task.start if fits else rounded(task.start, task.target.ranks)
-        self.error = self._before = math.nan
-        budget = task.source.remaining
-        self.check_size = int(min(CHECK_POINTS, max(SMALLEST_CHECK, budget / 20)))
+    def __init__(self, task: Task, ledger: Ledger) -> None:
+        self._task, self._ledger = task, ledger
+        self.check = Check(task.source, task.sampler)
+        self.history: list[float] = []
+        self._best: Train | None = None
+        self._input = task.start
+        if task.start is not None and any(map(int.__gt__, ranks_of(task.start), task.target.ranks)):
+            self._input = rounded(task.start, task.target.ranks)
+        self._hinted: Tensor | None = None  # the values at the hints
 
-    def check(self, guides: Sequence[Train], count: int | None = None) -> Check:
-        """Fresh points, paid from the source's reserve."""
+    @property
+    def size(self) -> int:
+        """The points of the next check."""
         source = self._task.source
-        reserved, source.reserved = source.reserved, 0
-        try:
-            return Check(source, self._task.sampler, guides, count or self.check_size)
-        finally:
-            source.reserved = reserved
+        wanted = max(LEAST_CHECK, self._task.least_check, int(CHECK_SHARE * source.used))
+        return min(wanted, max(FIRST_POINTS, (source.budget.limit or 0) // 40)) if source.budget.binds else wanted
 
-    def challenge(self, train: Train, guide: Train) -> Check:
-        """Let `train` replace the holder if it is better. `guide` is large where the train may be wrong."""
-        check = self.check([guide, difference(train, self.holder)])
-        self.judge(train, check)
-        return check
+    @property
+    def best(self) -> Train:
+        assert self._best is not None
+        return self._best
 
-    def judge(self, train: Train, check: Check) -> None:
-        if math.isnan(self._before):
-            self._before = check.errors(self._task.start, train)[0]
-        errors = check.errors(train, self.holder)
-        wins = check.advantage(train, self.holder) > (MARGIN if self.holder is self._first else 0)
-        self.holder, self.error = (train, errors[0]) if wins else (self.holder, errors[1])
-        self._task.source.progress.show_error(self.error)
+    def gain_over(self, earlier: Train) -> float:
+        """The factor by which the best train is closer, on the same points."""
+        before, now = self.check.errors(earlier, self.best)
+        return before / now if now else 1.0
 
-    def outcome(self, reason: str, exact: Check | None = None) -> Outcome:
-        """The holder, at the smallest ranks that meet eps. `exact` is a check of the whole grid, if there is one.
+    def look(self) -> None:
+        """The first few values."""
+        count = int(min(FIRST_POINTS, self._task.source.budget.available()))
+        if count:
+            self._draw(self.check, count, Reserve())
+        if len(self._task.hints):
+            self._hinted = self._ledger.at(self._task.hints)
 
-        With eps, `reason` stands only where neither the error nor the ranks explain the stop.
+    def judge(self, form: Canonical, earlier: Train | None, aim: float, count: int | None = None) -> Score:
+        """Check a wide train on fresh points, and offer its cut. `earlier` is the sweep before."""
+        task, wide = self._task, form.right
+        cut, _ = task.target.cut(form, aim)
+        guides = [wide, difference(cut, wide if self._input is None else self._input)]
+        if earlier is not None:
+            guides.insert(0, difference(wide, earlier))
+        check, reserve = Check(task.source, task.sampler, guides), Reserve(0, ranks_of(cut))
+        count = self._draw(check, self.size if count is None else count, reserve)
+        self.check = check
+        while True:
+            error = check.errors(wide, size=form.size)[0]
+            bound = error * (1 + MARGIN * check.doubt(wide))
+            more = min(len(check.points), task.source.budget.available(reserve))
+            if not error <= aim < bound or len(check.points) >= MOST_CHECK * count or more < 1:
+                return Score(error, bound, self.offer(form, error, bound))
+            self._draw(check, int(more), reserve)
+
+    def judge_exactly(self, check: Check, form: Canonical) -> None:
+        self.check, self._best = check, None
+        self._hinted = self._task.source.at(self._task.hints) if len(self._task.hints) else None
+        self.offer(form, *check.errors(form.right) * 2)
+
+    def offer(self, form: Canonical, wide_error: float, bound: float) -> float:
+        """Gives the factor by which the cut of `form` lowers the best error."""
+        cut, distance = self._task.target.cut(form, bound)
+        error = self.check.error_after(form.right, wide_error, cut, distance, form.size)
+        gain, held = math.inf, math.inf
+        if self._best is not None:
+            ours, held = self.check.errors(cut, self._best)
+            gain = held / ours if ours else 1.0
+        # The later train has seen more, rare features too, so it stands unless it is clearly worse.
+        if self._best is None or error <= self._task.target.eps or self.check.advantage(self._best, cut) < MARGIN:
+            self._best, held = cut, error
+        else:
+            gain = 1.0
+        self.history.append(held)
+        self._task.source.evaluation.progress.show_error(held)
+        return gain
+
+    def outcome(self, reason: str, unchecked: Canonical | None = None, suspects: Tensor | None = None) -> Outcome:
+        """The best train, or the input unless that is clearly beaten. It takes no sample, and changes nothing.
+
+        An `unchecked` train competes on the points in hand. The error is at least that at the paid `suspects`.
         """
-        source, target = self._task.source, self._task.target
-        source.reserved = 0
-        affordable = int(min(self.check_size, source.remaining))
-        if math.isnan(self.error):
-            if affordable > 0:
-                self.judge(self.holder, self.check([self.holder], affordable))
-            return Outcome(self.holder, self.error, self._before, reason)
-        if target.eps is not None and (reason != "max_evals" or self.error <= target.eps):
-            reason = target.verdict(self.error, ranks_of(self.holder), source.shape, reason)
-        if target.eps is not None and self.error < target.eps and (exact or affordable > 0):
-            slack = ROUNDING_SHARE * target.eps * math.sqrt(1 - (self.error / target.eps) ** 2)
-            smaller = smallest_within(self.holder, target.ranks, slack)
-            if ranks_of(smaller) != ranks_of(self.holder):
-                check = exact or self.check([difference(smaller, self.holder)], affordable)
-                self.holder, self.error = smaller, check.errors(smaller)[0]
-        before = self.error if self.holder is self._task.start else self._before
-        return Outcome(self.holder, self.error, before, reason)
+        task, source, check = self._task, self._task.source, self.check
+        best, history = self._best, self.history
+        if unchecked is not None and len(check.values):
+            twin = copy.copy(self)
+            twin.history = history = list(history)
+            twin.offer(unchecked, *check.errors(unchecked.right, size=unchecked.size) * 2)
+            best = twin._best
+        error, before = history[-1] if history else math.nan, 1.0
+        if best is None:
+            best = self._input or constant(source.shape, 0, source.dtype, source.device)
+            error = check.errors(best)[0] if len(check.values) else math.nan
+        if task.start is not None and self._input is not None:
+            before = error
+            if len(check.values):
+                before, held, _ = check.errors(task.start, self._input, best)
+                if not task.target.is_met_by(error) and check.advantage(best, self._input) <= MARGIN:
+                    best, error = self._input, held
+        if self._hinted is not None:
+            best = task.target.pinned(best, task.hints, self._hinted)
+        if suspects is not None and len(suspects):
+            error = max(error, least_error(best, suspects, source.at(suspects)))
+        return Outcome(best, error, before, reason, history[:-1])
+
+    def _draw(self, check: Check, count: int, reserve: Reserve) -> int:
+        held = len(check.points)
+        check.extend(count, reserve)
+        self._ledger.note(check.points[held:], check.values[held:])
+        return count

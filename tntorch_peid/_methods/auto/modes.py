@@ -3,32 +3,25 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse, unit
+from ..._algebra.canonical import prominence
+from ..._algebra.linalg import left_singular, norm, strong_rows, unit
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import Core, Train
-from .selection import more_rows, prominence
+from ..._algebra.train import Core
+from ..._source.journal import Journal
+from ..checks.probes import TINY_MODE
 
-FULL_SHARE = 0.75  # past this share of a mode, sampling all of it is simpler and safer
-SKETCH = 32
-
-
-def known_fibres(train: Train, floor: float, sampler: Sampler) -> tuple[list[Tensor], list[Tensor]]:
-    """Of a right-orthogonal train: each mode's singular vectors times their relative values, and each bond's values."""
-    known, spectra, carry = [], [], train[0].data.new_ones(1, 1)
-    for core in train:
-        centre = unit(apply_left(carry, core.data))
-        known.append(_principal_part(centre.transpose(0, 1).flatten(1), floor, sampler))
-        carry = torch.linalg.qr(centre.flatten(0, 1), mode="r").R
-        spectra.append(torch.linalg.svdvals(carry))
-    return known, spectra[:-1]
+LEAST_TESTS = 6  # each time a block grows; the earlier ones stay
+SKETCH = 32  # columns; few modes have more directions, and then the sketch is doubled
 
 
-def _principal_part(matrix: Tensor, floor: float, sampler: Sampler) -> Tensor:
-    width = SKETCH
+def known_fibres(centre: Core, floor: float, sampler: Sampler) -> Tensor:
+    """The singular vectors of a train's mode, times their relative values: (n, count)."""
+    matrix, width = unit(centre.data).transpose(0, 1).flatten(1), SKETCH
     while True:
         exact = 1.5 * width >= min(matrix.shape)
         sketch = matrix if exact else matrix @ sampler.gaussian(matrix.shape[1], width, dtype=matrix.dtype)
@@ -39,80 +32,68 @@ def _principal_part(matrix: Tensor, floor: float, sampler: Sampler) -> Tensor:
         width *= 2
 
 
+@dataclass(frozen=True)
 class Mode:
-    """A basis for one mode's fibres, and the `points` at which it is sampled. Both only grow.
+    """A basis for one mode's fibres, and as many `points` to interpolate at: a spare one would cost a whole slice.
 
-    There are `spare` more points than basis vectors, so a fibre outside the basis leaves a misfit.
-    `basis` becomes None once every index is a point.
+    `basis` is None once every index is a point. The points keep their order as they grow.
     """
 
-    def __init__(self, known: Tensor, spare: int, sampler: Sampler) -> None:
-        self.size = len(known)
-        self.basis: Tensor | None = known[:, :0]
-        self.points = torch.zeros(0, dtype=torch.long, device=known.device)
-        self.weights = known.real.new_ones(0)
-        self.spare = spare
-        self._known, self._sampler = known, sampler
-        self._solver = known[:0, :0]
+    size: int
+    basis: Tensor | None
+    points: Tensor
+    solver: Tensor  # from values at the points to a core's data
+    tests: int = LEAST_TESTS  # the single entries that would have shown the recent basis vectors
 
-    def resolve(self, tolerance: float) -> None:
-        """Take in the input's directions above `tolerance`, which cost no fibre."""
-        strong = int((norm(self._known, 0) > tolerance).sum()) if self._known.shape[1] else 0
-        if strong:
-            self.extend(self._known[:, :strong], tolerance)
-            self._known = self._known[:, strong:]
-        if not len(self.points):
-            self.extend(self._known.new_ones(self.size, 1), 0.0)
+    @classmethod
+    def empty(cls, size: int, dtype: torch.dtype, device: torch.device) -> Mode:
+        nothing, index = torch.zeros(size, 0, dtype=dtype, device=device), torch.arange(size, device=device)
+        return cls.whole(index) if size <= TINY_MODE else cls(size, nothing, index[:0], nothing[:0])
 
-    def likely_growth(self, more_rank: int) -> int:
-        """A guess at the fibres that `more_rank` brings. The input has shown them all if it has weaker ones left."""
-        return 0 if self._known.shape[1] else min(more_rank // 2, self.size - len(self.points))
+    @classmethod
+    def whole(cls, points: Tensor) -> Mode:
+        return cls(len(points), None, points, points.argsort())
 
-    def extend(self, fibres: Tensor, cutoff: float) -> bool:
-        """Add what the (n, count) `fibres` hold outside the basis, above `cutoff`. Whether anything was."""
+    def extended(self, fibres: Tensor, least: float, journal: Journal) -> Mode:
+        """With what the (n, count) `fibres` hold outside the basis, where that has a norm above `least`."""
         if self.basis is None:
-            return False
-        old = self.basis / math.sqrt(self.size)
-        new, values = left_singular(fibres - old @ (old.mH @ fibres))
-        new = new[:, values > cutoff]
-        if not new.shape[1]:
-            return False
-        if old.shape[1]:
-            new = torch.linalg.qr(new - old @ (old.mH @ new)).Q
-        self.basis = torch.cat([self.basis, new * math.sqrt(self.size)], 1)
-        self.choose_points()
-        return True
+            return self
+        rest = fibres - self.basis @ (self.solver @ fibres[self.points])
+        vectors, values = left_singular(rest.index_fill_(0, self.points, 0))
+        count = min(int((values > least).sum()), self.size - len(self.points))
+        new = vectors.index_fill_(0, self.points, 0)
+        chosen = strong_rows(new[:, :count]) if count else self.points[:0]
+        chosen = journal.settle(f"points {self.size} {new.shape[1]}", chosen)
+        if not len(chosen):
+            return self
+        points = torch.cat([self.points, chosen])
+        if len(points) == self.size:
+            return self.whole(points)
+        new = new[:, : len(chosen)]
+        for _ in range(2):  # once is not enough, since the rest of an interpolation can lie mostly in the basis
+            new = new - self.basis @ (self.basis.mH @ new) / self.size
+        basis = torch.cat([self.basis, torch.linalg.qr(new).Q * math.sqrt(self.size)], 1)
+        tests = max(LEAST_TESTS, 3 * self.tests // 4, self._tests_to_show(basis[:, -1]))
+        return Mode(self.size, basis, points, torch.linalg.inv_ex(basis[points]).inverse, tests)
 
-    def include(self, index: Tensor) -> None:
-        """Make points of these indices."""
-        fresh = index.unique()
-        self.points = torch.cat([self.points, fresh[~torch.isin(fresh, self.points)]])
-        self.choose_points()
-
-    def choose_points(self) -> None:
-        """Bring the points, their weights and the solver in line with the basis."""
-        free = torch.ones(self.size, dtype=torch.bool, device=self.points.device).index_fill(0, self.points, False)
-        if self.basis is None or max(len(self.points), self.basis.shape[1] + self.spare) > FULL_SHARE * self.size:
-            self.basis = None
-            self.points = torch.cat([self.points, free.nonzero()[:, 0]])
-            self.weights = self.weights.new_full((self.size,), self.size**-0.5)
-            return
-        odds = prominence(self.basis)
-        held = self.basis[self.points] / odds[self.points, None]
-        count = self.basis.shape[1] + self.spare - len(self.points)
-        picks = more_rows(held, self.basis, (odds * free)[None], count, self._sampler)
-        self.points = torch.cat([self.points, picks])
-        self.weights = 1 / (odds[self.points] * math.sqrt(len(self.points)))
-        self._solver = pseudo_inverse(self.weights[:, None] * self.basis[self.points]) * self.weights
+    def _tests_to_show(self, vector: Tensor) -> int:
+        """Twice the draws that it takes to hit where `vector` has its weight: many for a narrow bump in a new place."""
+        if self.basis is None or not len(self.points):
+            return 0
+        return min(self.size // 2, int(2 * (vector.abs().square() / prominence(self.basis)).square().mean()))
 
     def fit(self, block: Tensor) -> Core:
-        """The core that best matches an (a, points, c) block."""
+        """The core that interpolates an (a, points, c) block."""
         if self.basis is None:
-            return Core(block[:, self.points.argsort()] / math.sqrt(self.size))
-        return Core(self._solver @ block, self.basis)
+            return Core(block.index_select(1, self.solver) / math.sqrt(self.size))
+        return Core(self.solver @ block, self.basis)
 
-    def misfit(self, block: Tensor, core: Core) -> Tensor:
-        """What `core` misses of `block`, as (points, a * c). Its norm estimates the miss over the whole mode."""
-        spare = len(self.points) - core.data.shape[1]
-        scale = self.weights[:, None] * math.sqrt(len(self.points) / max(1, spare))
-        return (block - core.slices(self.points)).transpose(0, 1).flatten(1) * scale
+    def draw(self, count: int, sampler: Sampler) -> Tensor:
+        """Indices at which to test the basis: no points, and more often where it is large."""
+        assert self.basis is not None
+        return sampler.choose(prominence(self.basis).square_().index_fill_(0, self.points, 0)[None], count)[0]
+
+
+def relative(fibre: Tensor) -> Tensor:
+    """An (n,) fibre as a unit column; a zero one becomes constant, so that every mode has a point."""
+    return unit(fibre if norm(fibre) > 0 else torch.ones_like(fibre))[:, None]

@@ -2,152 +2,200 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._algebra.indices import empty_prefix, extended, positions
+from ..._algebra.canonical import prominence
 from ..._algebra.linalg import apply_left
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core
+from ..._source.budget import Reserve
 from ..._source.patch import Patch
-from ..._source.source import Source
-from .modes import Mode
-from .selection import more_rows, prominence
+from ..checks.ledger import Ledger, Paid, Sampled
+from .block import Block
+from .rows import Rows, widest
+
+LEAST_FIBRES = 8  # that a visit may add to a mode; beyond it a basis at most doubles, which bounds the cost of noise
+TEMPER = 0.9  # of the rows' weights; with all of them no corner would stand out, and with none it would take every row
 
 
-@dataclass
-class Rows:
-    """Prefixes that each extend a row of the bond before.
+class State(NamedTuple):
+    """What lets another call go on from a skeleton. It holds neither the function nor an executor."""
 
-    A row keeps the highest `prominence` it ever had. A pivot that was picked for lying in a corner
-    would otherwise stand for many rows in a basis that cannot describe it, and spoil the fit.
-    """
-
-    index: Tensor  # (count, k)
-    parents: Tensor
-    prominence: Tensor
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    @property
-    def weights(self) -> Tensor:
-        return 1 / (self.prominence * math.sqrt(len(self)))
-
-    def append(self, before: Rows, parents: Tensor, last: Tensor, prominence: Tensor) -> None:
-        self.index = torch.cat([self.index, extended(before.index, parents, last)])
-        self.parents = torch.cat([self.parents, parents])
-        self.prominence = torch.cat([self.prominence, prominence])
-
-    def include(self, before: Rows, index: Tensor, prominence: Tensor) -> None:
-        """Add those of the distinct rows `index` that are new. Their prefixes must be in `before`."""
-        new = positions(index, self.index) < 0
-        self.append(before, positions(index[new, :-1], before.index), index[new, -1], prominence[new])
-
-
-def _no_rows(d: int, like: Tensor) -> list[Rows]:
-    root = empty_prefix(like.device)
-    empty = [Rows(root.new_zeros(0, k), root.new_zeros(0), like.new_zeros(0)) for k in range(1, d)]
-    return [Rows(root, root.new_zeros(1), like.new_ones(1)), *empty]
+    blocks: list[Block]
+    rows: list[Rows]
+    mirrored_columns: list[Rows]
+    paid: Paid
 
 
 class Skeleton:
-    """Core k is sampled at `rows[k]`, `modes[k].points` and `columns[k]`. No set shrinks, so no block is lost.
+    """Core k is sampled at `rows[k]`, its mode's points and `columns[k]`. No set shrinks, so no sample is lost.
 
-    `turn` reverses the tensor, so that every sweep runs from left to right. Columns are stored as
-    the rows of the reversed tensor.
+    `side(backward)` gives either kind of set as the rows of a sweep, so one code serves both directions.
     """
 
-    def __init__(self, source: Source, sampler: Sampler, modes: list[Mode]) -> None:
-        self.source, self.sampler, self.modes = source, sampler, modes
-        self.rows = _no_rows(len(modes), modes[0].weights)
-        self.columns = _no_rows(len(modes), modes[0].weights)[::-1]
-        self.turned = False
-        self._blocks = [torch.zeros(0, 0, 0, dtype=source.dtype, device=source.device)] * len(modes)
+    def __init__(self, ledger: Ledger, sampler: Sampler, blocks: list[Block]) -> None:
+        self.ledger, self.source, self.sampler, self.blocks = ledger, ledger.source, sampler, blocks
+        self.rows = [Rows.none(k, self.source.device, False) for k in range(len(blocks))]
+        self._mirrored_columns = [Rows.none(k, self.source.device, True) for k in range(len(blocks))]
 
-    def turn(self) -> None:
-        self.rows, self.columns, self.modes = self.columns[::-1], self.rows[::-1], self.modes[::-1]
-        self._blocks = [block.permute(2, 1, 0) for block in self._blocks[::-1]]
-        self.turned = not self.turned
+    def state(self) -> State:
+        return State(self.blocks, self.rows, self._mirrored_columns, self.ledger.paid)
 
-    def block(self, k: int) -> Tensor:
-        """The samples of core k, evaluating only what the sets have gained."""
-        rows, points, columns = self.rows[k].index, self.modes[k].points, self.columns[k].index.flip(1)
-        old, shape = self._blocks[k], (len(rows), len(points), len(columns))
-        if old.shape == shape:
-            return old
-        held = sum(block.numel() for block in self._blocks)
-        self.source.require_room(held + math.prod(shape) - old.numel())
-        a, s, c = old.shape
-        parts = [
-            (slice(a, None), slice(None), slice(None)),
-            (slice(a), slice(s, None), slice(None)),
-            (slice(a), slice(s), slice(c, None)),
-        ]
-        block = old.new_empty(shape)
-        block[:a, :s, :c] = old
-        parts = [part for part in parts if block[part].numel()]
-        patches = [Patch.block(rows[i], points[j], columns[m]) for i, j, m in parts]
-        sampled = self.source.sample([patch.mirrored() for patch in patches] if self.turned else patches)
-        for part, values in zip(parts, sampled, strict=True):
-            block[part] = values.permute(2, 1, 0) if self.turned else values
-        self._blocks[k] = block
-        return block
+    @classmethod
+    def continued(cls, state: State, ledger: Ledger, sampler: Sampler) -> Skeleton:
+        """For another call. `state` stays as it is."""
+        skeleton = cls(ledger, sampler, list(map(copy.copy, state.blocks)))
+        skeleton.rows, skeleton._mirrored_columns = list(state.rows), list(state.mirrored_columns)
+        return skeleton
 
-    def fibres(self, k: int, pairs: Tensor) -> Tensor:
-        """Whole fibres of core k's block, (n, count), for flat indices into its rows and columns."""
-        rows, columns = self.rows[k].index, self.columns[k].index.flip(1)
-        patch = Patch.fibres(rows[pairs // len(columns)], self.modes[k].size, columns[pairs % len(columns)])
-        return self.source.sample([patch.mirrored() if self.turned else patch])[0][:, :, 0].T
+    def side(self, backward: bool) -> list[Rows]:
+        return self._mirrored_columns if backward else self.rows
 
-    def grow(self, k: int, frame: Tensor, core: Core, count: int | None) -> Tensor:
-        """Bring the rows after core k up to `count`, or leave them with None. Gives the frame at those rows.
+    def around(self, k: int) -> tuple[Rows, Rows]:
+        return self.rows[k], self._mirrored_columns[-1 - k]
 
-        `frame` is the product of the earlier cores at `rows[k]`.
+    def block_at(self, step: int, backward: bool) -> Block:
+        return self.blocks[-1 - step if backward else step]
+
+    @property
+    def extent(self) -> int:
+        """The entries of all blocks, sampled or not."""
+        return sum(math.prod(map(len, self.around(b.k))) * len(b.mode.points) for b in self.blocks)
+
+    @property
+    def widths(self) -> list[int]:
+        """For each bond, its rows or its columns, whichever are more."""
+        return [max(len(a), len(b)) for a, b in zip(self.rows[1:], self._mirrored_columns[:0:-1], strict=True)]
+
+    def owed(self) -> int:
+        """At most what the next sweep pays for the sets as they are."""
+        return sum(block.owed(*map(len, self.around(block.k))) for block in self.blocks)
+
+    def sampled(self) -> list[Sampled]:
+        sets = ((block, *self.around(block.k)) for block in self.blocks)
+        return [(Patch.block(r.index, block.mode.points, c.index), block.values) for block, r, c in sets]
+
+    def core(self, block: Block, level: float, reserve: Reserve) -> Core:
+        """The block's weighted samples, in a basis that has taken in fibres until it passes its tests at `level`."""
+        (rows, columns), source = self.around(block.k), self.source
+        allowance = max(LEAST_FIBRES, len(block.mode.points))
+        while True:
+            block.sample(rows, columns, self.ledger, self.sampler, reserve)
+            core = block.fit(rows, columns)
+            most = allowance
+            if source.budget.binds and core.basis is not None:
+                price = source.fibre_price(block.k) + len(rows) * len(columns)
+                most = min(most, int(source.budget.available(reserve) - self.owed() - 8) // price)
+            taken = block.widen(core, rows, columns, level, most, self.ledger, reserve)
+            if not taken:
+                return core
+            allowance -= taken
+
+    def grow(self, step: int, backward: bool, frame: Tensor, core: Core, count: int, most: int) -> Tensor:
+        """Bring the rows after a sweep's `core` up to `count`, or up to `most` while a direction is weak.
+
+        `frame` is the product of the earlier cores at the rows before. Gives the frame at the rows after.
         """
-        before, rows, mode = self.rows[k], self.rows[k + 1], self.modes[k]
-        held = core.advance(frame[rows.parents], rows.index[:, -1])
-        rows.prominence = torch.maximum(rows.prominence, prominence(held))
-        if count is None:
-            return held
-        pool = core.holding(apply_left(frame, core.data)).slices(mode.points).flatten(0, 1)
-        weights = before.weights[:, None] * mode.weights
-        pool_prominence = prominence(pool)
-        odds = (weights * pool_prominence.view_as(weights)).clamp_min(torch.finfo(weights.dtype).tiny)
-        taken, point = (rows.index[:, -1:] == mode.points).nonzero().T
-        odds[rows.parents[taken], point] = 0
-        picks = more_rows(
-            held / rows.prominence[:, None], pool * weights.view(-1, 1), odds, count - len(rows), self.sampler
-        )
-        rows.append(before, picks // len(mode.points), mode.points[picks % len(mode.points)], pool_prominence[picks])
-        return torch.cat([held, pool[picks]])
+        side, points = self.side(backward), self.block_at(step, backward).mode.points
+        before, rows = side[step : step + 2]
+        children = core.holding(apply_left(frame, core.data))
+        held = children.pairs(rows.parents, rows.newest)
+        rows = side[step + 1] = replace(rows, prominence=torch.maximum(rows.prominence, prominence(held)))
+        pool = children.slices(points).flatten(0, 1)
+        standing = prominence(pool)
+        free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
+        taken, point = (rows.newest[:, None] == points).nonzero().T
+        free[rows.parents[taken], point] = False
+        free, family = free.view(-1), self._family(backward)
+        while len(rows) < most:
+            # A point that few rows use yet shows more of its mode than one more use of a worn point.
+            uses = (rows.newest[:, None] == points).sum(0)
+            wear = (1 + uses - uses.min()).repeat(len(before))[:, None]
+            tempered = _tempered(held, rows.prominence), _tempered(pool, standing) / wear
+            wanted, allowed = min(count, most) - len(rows), most - len(rows) if family == 1 else 1
+            picks = points.new_tensor(widest(*tempered, free, wanted, allowed))
+            picks = self.source.journal.settle(f"rows {step} {len(pool)}", picks)
+            if not len(picks):
+                break
+            if family > 1:
+                picks = self._with_siblings(step, picks, len(points))
+            rows = side[step + 1] = rows.joined(
+                before, picks // len(points), points[picks % len(points)], standing[picks]
+            )
+            held, free = torch.cat([held, pool[picks]]), free.index_fill(0, picks, False)
+            if family == 1:
+                break
+        return held
 
-    def include(self, point: Tensor, peakedness: Tensor) -> None:
-        """Put a point of the unturned tensor into every set.
+    def _family(self, backward: bool) -> int:
+        """How many rows come together. A column comes with those that differ in the output alone, which are free."""
+        return (self.source.outputs or 1) if backward else 1
 
-        `peakedness[k]` says how far the error there stands out along mode k, as a ratio of root mean squares.
-        """
-        for side in range(2):
-            flipped = self.turned
-            index, standing = (point.flip(0), peakedness.flip(0)) if flipped else (point, peakedness)
-            standing = standing.cumprod(0).clamp_max(torch.finfo(standing.dtype).max ** 0.5)
-            for k in range(1, len(self.modes)):
-                self.rows[k].include(self.rows[k - 1], index[None, :k], prominence(standing[k - 1 : k, None]))
-            if side == 0:
-                for mode, i in zip(self.modes, index[:, None], strict=True):
-                    mode.include(i)
-            self.turn()
+    def _with_siblings(self, step: int, pick: Tensor, width: int) -> Tensor:
+        """The family of one place in a pool that has `width` children for each parent."""
+        members = torch.arange(self._family(True), device=pick.device)
+        return (pick // width // len(members) * len(members) + members) * width + pick % width if step else members
 
-    def cost(self, rows: Sequence[int], first: int = 0) -> int:
-        """The evaluations that the blocks from `first` on still need, if each bond gets this many rows."""
-        total, count = 0, len(self.rows[first])
-        for k in range(first, len(self.modes)):
-            points = len(self.modes[k].points)
-            total += count * points * len(self.columns[k]) - self._blocks[k].numel()
-            if k < len(rows):
-                count = max(len(self.rows[k + 1]), min(rows[k], count * points))
-        return total
+    def depth(self, point: Tensor, backward: bool) -> list[int]:
+        """The rows that the ever longer prefixes of a (d,) `point` are, as far as they are held."""
+        path = [0]
+        for rows, index in zip(self.side(backward)[1:], (point.flip(0) if backward else point).tolist(), strict=False):
+            found = ((rows.parents == path[-1]) & (rows.newest == index)).nonzero()
+            if not len(found):
+                break
+            path.append(int(found[0]))
+        return path
+
+    def doubted(self, point: Tensor) -> range:
+        """The modes between the longest row and the longest column that `point` has. Its error arises among them."""
+        first, last = len(self.depth(point, False)) - 1, len(self.blocks) - len(self.depth(point, True))
+        return range(min(first, last), max(first, last) + 1)
+
+    def include(self, point: Tensor, value: Tensor, modes: range) -> None:
+        """Make `point` an entry of the blocks of these `modes`, and a test of their bases."""
+        d = len(self.blocks)
+        rows, columns = self.take(point, False, modes[-1]), self.take(point, True, d - 1 - modes[0])
+        for k in modes:
+            self.blocks[k].watch(point.new_tensor([[rows[k], point[k], columns[d - 1 - k]]]), value)
+
+    def take(self, point: Tensor, backward: bool, length: int) -> list[int]:
+        """Make rows of the prefixes of `point` up to `length`. Gives `depth`."""
+        side, path, family = self.side(backward), self.depth(point, backward), self._family(backward)
+        index = point.flip(0) if backward else point
+        members = torch.arange(family, device=point.device)
+        for step in range(len(path) - 1, length):
+            own = int(index[0]) if family > 1 else 0
+            parents, newest = members + (path[-1] - own), index[step].expand(family)
+            if family > 1 and not step:
+                parents, newest = members * 0, members
+            path.append(len(side[step + 1]) + own)
+            side[step + 1] = side[step + 1].joined(side[step], parents, newest, members.double() * 0 + 1)
+        return path
+
+    def absorb(self, finds: Tensor, reserve: Reserve) -> Tensor:
+        """Include each find whose modes in doubt no worse one has claimed, if it is affordable. Gives those."""
+        claimed: set[int] = set()
+        taken = []
+        for number, point in enumerate(finds[: 2 * len(self.blocks)]):
+            modes = self.doubted(point)
+            if claimed.isdisjoint(modes) and self._affords(modes, reserve):
+                self.include(point, self.source.at(point[None]), modes)
+                claimed.update(modes)
+                taken.append(number)
+        return finds[taken]
+
+    def _affords(self, modes: Sequence[int], reserve: Reserve) -> bool:
+        sets, family = ((self.blocks[k], *self.around(k)) for k in modes), self._family(True)
+        price = sum(block.owed(len(rows) + 1, len(columns) + family) for block, rows, columns in sets)
+        return price + self.owed() <= self.source.budget.available(reserve)
+
+
+def _tempered(frame: Tensor, standing: Tensor) -> Tensor:
+    return frame / standing[:, None] ** TEMPER

@@ -1,8 +1,8 @@
 """Frobenius errors of trains, estimated on fresh points.
 
-Uniform points miss corners and peaks. So some points are drawn in proportion to the squared
-difference of two trains, and all are weighted by the density of the mixture. Whichever of the two is
-worse, it is worse where they differ, so the comparison has a small variance for any function.
+Uniform points miss corners and peaks. So most points are drawn in proportion to the square of some guides, and all
+are weighted by the density of the mixture. The difference of two trains is a good guide: whichever of the two is
+worse, it is worse where they differ.
 """
 
 from __future__ import annotations
@@ -17,9 +17,13 @@ from ..._algebra.indices import every_index
 from ..._algebra.linalg import norm, ratio, unit
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Train, add, entries, right_orthogonal, root_mean_square, scaled, to_dense
+from ..._source.budget import NOTHING, Reserve
+from ..._source.patch import Patch
 from ..._source.source import Source
 
-CHECK_POINTS = 600
+CHECK_POINTS = 600  # for an error to within about 5%
+DENSE = 12  # the kurtosis of Gaussian noise is 3, and the points' weights can triple it
+SPARE_DRAWS = 4  # enough while a quarter of the draws are new
 
 
 def check_cost(shape: Sequence[int], count: int = CHECK_POINTS) -> int:
@@ -30,41 +34,103 @@ def difference(first: Train, second: Train) -> Train:
     return add(first, scaled(second, -1))
 
 
+def least_error(train: Train, points: Tensor, values: Tensor) -> float:
+    """The relative error that the train has for certain, from its errors at these distinct points alone."""
+    share = math.exp(-sum(math.log(core.size) for core in train) / 2)
+    error = share * float(norm(entries(train, points) - values))
+    return ratio(error, root_mean_square(train) + error)
+
+
 class Check:
-    """`count` fresh values: uniform ones, and as many for each guide where that train is large.
+    """Values at uniform points, and at as many for each guide where that train is large. `extend` draws them."""
 
-    A grid of no more than `count` points is checked in full.
-    """
+    def __init__(self, source: Source, sampler: Sampler, guides: Sequence[Train] = ()) -> None:
+        self._source, self._sampler = source, sampler
+        self._laws = [law for law in map(_normalised, guides) if law is not None]
+        self.points = torch.zeros(0, len(source.shape), dtype=torch.long, device=source.device)
+        self.values = self._rarity = torch.zeros(0, dtype=torch.float64, device=source.device)
+        self._known: list[tuple[Train, Tensor]] = []
+        self.exact = False
 
-    def __init__(self, source: Source, sampler: Sampler, guides: Sequence[Train], count: int = CHECK_POINTS) -> None:
-        self.exact = math.prod(source.shape) <= count
-        if self.exact:
-            self.points = every_index(source.shape, source.device)
-            self._weights: Tensor | float = len(self.points) ** -0.5
+    def extend(self, count: int, reserve: Reserve = NOTHING, *, unused: bool = False) -> Check:
+        """Take in `count` more points; with `unused`, that many which the run has not asked for, if it finds them."""
+        source, laws = self._source, self._laws
+        share = -(-count * (SPARE_DRAWS if unused else 1) // (len(laws) + 1))
+        drawn = [self._sampler.spread(source.shape, share), *(self._sampler.by_magnitude(law, share) for law in laws)]
+        # In turns, so that every head of the list is a fair mixture.
+        points = source.journal.settle(f"check {len(laws)}", torch.stack(drawn, 1).flatten(0, 1))
+        points = source.first_unused(points, count) if unused else points[:count]
+        roots = torch.stack([self._rarity.new_ones(len(points)), *(entries(law, points).abs() for law in laws)])
+        self.values = torch.cat([self.values, source.at(points, reserve)])
+        self.points = torch.cat([self.points, points])
+        self._rarity = torch.cat([self._rarity, math.sqrt(len(roots)) / norm(roots, 0)])
+        self._known = []
+        return self
+
+    def of_usual_size(self, reserve: Reserve = NOTHING) -> Check:
+        """CHECK_POINTS new points, so that the price is known beforehand; or the whole grid if it has no more."""
+        if math.prod(self._source.grid_shape) <= CHECK_POINTS:
+            return self.in_full(reserve)
+        return self.extend(CHECK_POINTS, reserve, unused=True)
+
+    def in_full(self, reserve: Reserve = NOTHING) -> Check:
+        """Take in the whole grid, which makes the errors exact."""
+        shape, device = self._source.shape, self._source.device
+        half = len(shape) // 2
+        rows, columns = every_index(shape[:half], device), every_index(shape[half + 1 :], device)
+        if len(shape) == 1:
+            self.values = self._source.fibres(0, rows.new_zeros(1, 1), reserve).flatten()
         else:
-            self.points, self._weights = _mixture(source.shape, sampler, guides, count)
-        self.values = source.at(self.points)
-        self._values = self.values * self._weights
-        self._residuals: list[tuple[Train, Tensor]] = []
+            self.values = self._source.sample([Patch.block(rows, shape[half], columns)], reserve)[0].flatten()
+        self._rarity, self._known, self.exact = self._rarity.new_ones(1), [], True
+        return self
+
+    @property
+    def uniform_values(self) -> Tensor:
+        return self.values if self.exact else self.values[:: len(self._laws) + 1]
 
     def residual(self, train: Train) -> Tensor:
         """Weighted errors at the points, whose norm estimates the root mean square error."""
-        for known, residual in self._residuals:
+        for known, residual in self._known:
             if known is train:
                 return residual
         values = to_dense(train) if self.exact else entries(train, self.points)
-        self._residuals.append((train, values * self._weights - self._values))
-        return self._residuals[-1][1]
+        self._known = [*self._known[-3:], (train, self._weighted(values - self.values))]
+        return self._known[-1][1]
 
-    def worst_point(self, train: Train) -> Tensor:
-        """The point that adds most to the train's error."""
-        return self.points[self.residual(train).abs().argmax()]
+    def worst_points(self, train: Train, count: int = 1) -> Tensor:
+        """The points that add most to the train's error: (count, d)."""
+        where, source = self.residual(train).abs().topk(min(count, len(self.values))).indices, self._source
+        points = every_index(source.shape, source.device) if self.exact else self.points
+        return source.journal.settle("worst", points[where])
 
-    def errors(self, *trains: Train) -> list[float]:
-        """The relative Frobenius error of each train."""
+    def errors(self, *trains: Train, size: float | None = None) -> list[float]:
+        """The relative Frobenius error of each train. `size` is the root mean square of the closest, if it is known."""
         absolute = [float(norm(self.residual(train))) for train in trains]
-        size = self._size(trains[absolute.index(min(absolute))])
-        return [ratio(error, size) for error in absolute]
+        closest = trains[absolute.index(min(absolute))]
+        whole = self._size(closest, min(absolute), size)
+        return [ratio(error, whole) for error in absolute]
+
+    def doubt(self, train: Train) -> float:
+        """The standard error of the train's estimated error, as a share of it. A few large terms make it 1/2."""
+        squares = unit(self.residual(train)).abs().square()
+        return 0.0 if self.exact else float(torch.linalg.vector_norm(squares - squares.mean())) / 2
+
+    def is_dense(self, train: Train) -> bool:
+        """Whether the train's error is spread over the points as noise is, and not held by a few."""
+        squares = unit(self.residual(train)).abs().square()
+        return len(squares) * float(squares.square().sum()) < DENSE
+
+    def error_after(self, wide: Train, wide_error: float, train: Train, distance: float, size: float) -> float:
+        """The error of a `train` at a known relative `distance` from `wide`, which has the root mean square `size`.
+
+        The points need only show how the two errors combine, so this is sharper than `errors` where `wide` is closer.
+        """
+        ours, theirs = self.residual(train), self.residual(wide)
+        if self.exact or not distance > wide_error / 2 or norm(ours) < norm(theirs) or wide_error > 0.5:
+            return self.errors(train, wide, size=size)[0]
+        overlap = float(torch.vdot(theirs / size, (ours - theirs) / size).real)
+        return math.sqrt(max(wide_error**2, wide_error**2 + distance**2 + 2 * overlap))
 
     def advantage(self, challenger: Train, holder: Train) -> float:
         """By how many standard errors `challenger` is the closer of the two."""
@@ -74,27 +140,16 @@ class Check:
         spread = 0.0 if self.exact else float(norm(gains - gains.mean()))
         return gain / spread if spread else math.copysign(math.inf, gain) if gain else 0.0
 
-    def _size(self, closest: Train) -> float:
-        """The function's root mean square: a train's exact one, corrected by what the points show."""
-        sampled = float(norm(self._values))
-        if self.exact or not sampled:
-            return sampled or (0.0 if self.exact or self.residual(closest).any() else root_mean_square(closest))
-        known, seen = root_mean_square(closest), float(norm(self.residual(closest) + self._values))
-        if float(norm(self.residual(closest))) >= known / 2:
+    def _weighted(self, values: Tensor) -> Tensor:
+        return values * (self._rarity / math.sqrt(len(values)))
+
+    def _size(self, closest: Train, error: float, known: float | None) -> float:
+        """The function's root mean square: that of a train which is close, or else the points'."""
+        sampled = float(norm(self._weighted(self.values)))
+        if self.exact:
             return sampled
-        return known * math.sqrt(min(2.25, max(0.25, 1 + (sampled - seen) / known * ((sampled + seen) / known))))
-
-
-def _mixture(shape: Sequence[int], sampler: Sampler, guides: Sequence[Train], count: int) -> tuple[Tensor, Tensor]:
-    """Points, and for each 1 / sqrt(count * density), with the density relative to the uniform one."""
-    laws = [law for law in map(_normalised, guides) if law is not None]
-    share = count // (len(laws) + 1)
-    uniform = count - share * len(laws)
-    laws = laws if share else []
-    points = torch.cat([sampler.uniform(shape, uniform), *(sampler.by_magnitude(law, share) for law in laws)])
-    roots = [entries(law, points).abs() * math.sqrt(share) for law in laws]
-    roots.append(sampler.fractions(count).fill_(math.sqrt(uniform)))
-    return points, 1 / norm(torch.stack(roots), 0)
+        known = root_mean_square(closest) if known is None else known
+        return math.hypot(known, error) if error < known / 2 else sampled
 
 
 def _normalised(train: Train) -> Train | None:

@@ -1,59 +1,71 @@
-"""Looking for what random points miss: the worst error of a train, or any value that is not zero."""
+"""Looking for large values of the function itself: a first pivot, and peaks that a train has not seen."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import apply_left, norm
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import Train, constant, reverse
-from ..._source.patch import Patch
-from ..._source.source import Source
+from ..._source.budget import Reserve
+from .ledger import Ledger
+from .probes import TINY_MODE, edges
 
-SCOUT_ROUNDS = (32, 512, 4096, 32768)
-
-
-@dataclass(frozen=True)
-class Find:
-    point: Tensor  # (d,)
-    peakedness: Tensor  # (d,): along each mode, the largest error over the root mean square error
-    mass: float  # the root mean square error of the whole tensor, if its error were one separable bump
+SCOUTS = (32, 128, 512, 4096, 32768)  # each round runs only if all before it were zero
+TRIES = 5  # indices of a mode in one step; the next pass searches between the best one's neighbours
+IDLE_DIGITS = 6  # after so many tiny modes without a gain, the finer ones will not bring one either
+GAIN = 1.2  # less is a slope too gentle to be a hidden peak's
 
 
-def climb(source: Source, train: Train, point: Tensor) -> Find:
-    """Move each index of `point` in turn to the largest error on its fibre. Costs sum(n) evaluations."""
-    point = point.clone()
-    rights = [train[0].data.new_ones(1, 1)]
-    for core, index in zip(reverse(train)[:-1], point.flip(0)[:, None], strict=False):
-        rights.append(core.advance(rights[-1], index))
-    left, peaks, spreads = rights[0], [], []
-    for k, (core, right) in enumerate(zip(train, rights[::-1], strict=True)):
-        values = source.sample([Patch.fibres(point[None, :k], core.size, point[None, k + 1 :])])[0]
-        errors = (values - core.holding(apply_left(left, core.data) @ right.T).slices()).abs().flatten()
-        peak, point[k] = errors.max(0)
-        peaks.append(peak)
-        spreads.append(norm(errors) / core.size**0.5)
-        left = core.advance(left, point[k : k + 1])
-    peakedness = (torch.stack(peaks) / torch.stack(spreads)).nan_to_num(1.0, 1.0)
-    return Find(point, peakedness, float((peaks[-1].log() - peakedness.log().sum()).exp()))
-
-
-def large_value(source: Source, sampler: Sampler) -> Tensor:
-    """A point where the function is large: (d,)."""
-    point = scout(source, sampler)  # first, since its values settle the dtype
-    return climb(source, constant(source.shape, 0, source.dtype, source.device), point).point
-
-
-def scout(source: Source, sampler: Sampler) -> Tensor:
-    """The point of the largest value among a few uniform ones, or among many if those are all zero."""
-    for count in SCOUT_ROUNDS:
-        count = int(min(count, 4 * math.prod(source.shape), max(SCOUT_ROUNDS[0], source.remaining / 4)))
-        points = sampler.uniform(source.shape, count)
-        largest, where = source.at(points).abs().max(0)
-        if largest > 0:
+def large_value(ledger: Ledger, sampler: Sampler, known: Tensor, reserve: Reserve) -> Tensor:
+    """The best of the (P, d) `known` points, or of ever more random ones while all are zero: (1, d)."""
+    source, points = ledger.source, known
+    values = ledger.at(points, reserve) if len(points) else points.new_zeros(0)
+    for count in SCOUTS:
+        if values.any():
             break
-    return points[where]
+        # A band is too thin for random points.
+        points = edges(source.shape, source.device) if count == SCOUTS[1] else points[:0]
+        points = points if len(points) else sampler.spread(source.shape, min(count, 4 * math.prod(source.shape)))
+        points = source.journal.settle(
+            "scouts", points[: int(max(1, min(len(points), source.budget.available(reserve) / 4)))]
+        )
+        values = ledger.at(points, reserve)
+    return points[values.abs().argmax(), None]
+
+
+def along_fibres(ledger: Ledger, point: Tensor, reserve: Reserve) -> tuple[Tensor, list[Tensor]]:
+    """Move each index of the (1, d) `point` in turn to the largest value on its fibre. Gives the fibres too."""
+    point, fibres = point.clone(), []
+    for k in range(point.shape[1]):
+        fibres.append(ledger.fibres(k, point.clone(), reserve)[0])
+        largest, where = fibres[-1].abs().max(0)
+        point[0, k] = torch.where(largest > fibres[-1][point[0, k]].abs(), where, point[0, k])
+        point = ledger.source.journal.settle("uphill", point)
+    return point, fibres
+
+
+def climb(ledger: Ledger, sampler: Sampler, count: int, enough: float, reserve: Reserve) -> None:
+    """Go uphill in |f| from `count` random starts, each until it passes `enough`. The ledger has the values."""
+    source = ledger.source
+    points = source.journal.settle("climbers", sampler.spread(source.shape, count))
+    heights, idle = ledger.at(points, reserve).abs(), torch.zeros_like(points[:, 0])
+    steps, reach = torch.arange(TRIES, device=source.device), 1.0
+    for _ in range(max(2, math.ceil(math.log(max(source.shape), TRIES)))):
+        for k, size in enumerate(source.shape):
+            going = (heights < enough) & (idle < IDLE_DIGITS)
+            going = source.journal.settle("going", going.nonzero()[:, 0])
+            if not len(going):
+                return
+            points, heights, idle = points[going], heights[going], idle[going]
+            span = min(size, max(TRIES, reach * size))
+            low = (points[:, k, None] + 0.5 - span / 2).clamp(0, size - span)
+            tries = points[:, None].repeat(1, TRIES, 1)
+            tries[:, :, k] = (low + (steps + sampler.fractions(len(points), 1)) * (span / TRIES)).clamp_max(size - 1)
+            tries = source.journal.settle("tries", tries)
+            best, which = ledger.at(tries.flatten(0, 1), reserve).abs().view(-1, TRIES).max(1)
+            idle = (idle + int(size <= TINY_MODE)) * (best <= GAIN * heights)
+            points[:, k] = torch.where(best > heights, tries[:, :, k].gather(1, which[:, None])[:, 0], points[:, k])
+            heights = torch.maximum(best, heights)
+        reach *= 1.5 / TRIES

@@ -2,41 +2,50 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..._algebra.indices import block_sizes, empty_prefix, extended, positions, with_point
+from ..._algebra.canonical import Canonical
+from ..._algebra.indices import empty_prefix, extended, positions, with_point
 from ..._algebra.linalg import norm, pseudo_inverse
 from ..._algebra.pivots import IndexSets
-from ..._algebra.sampling import Sampler
-from ..._algebra.train import Train, ranks_of
+from ..._algebra.train import Train, left_orthogonal, ranks_of
+from ..._errors import OverBudget
+from ..._source.budget import NOTHING, Reserve, parameters
 from ..._source.patch import Patch
-from ..._source.source import Source
-from ..checks.estimate import Check
-from ..checks.search import climb, large_value
-from ..target import Target
-from ..task import Outcome, Patience
+from ..checks.estimate import CHECK_POINTS, Check
+from ..checks.hunt import Hunt
+from ..checks.ledger import Ledger, Sampled
+from ..checks.search import SCOUTS, along_fibres, large_value
+from ..task import Outcome, Task
 from . import par
 from .sweep import Bonds, Half, Meeting, column_basis
 
 ROOK_STEPS = 5  # most searches settle in two
 NOISE = 8  # a pivot within this many roundoffs of the largest value is a rounding error
+LOOK_AGAIN = 1.5  # the growth of the largest rank after which a cross that still grows is checked for noise
+
+
+def least_price(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    """About what a cross at these ranks pays: its blocks, as much again for the searches, and a check."""
+    return min(2 * parameters(shape, ranks) + sum(shape) + SCOUTS[0] + CHECK_POINTS, math.prod(shape))
 
 
 class _Cross:
     """Nested sets, with core k's block X[rows[k], :, columns[k]]."""
 
-    def __init__(self, source: Source, sampler: Sampler) -> None:
-        self.source, self.sampler, d = source, sampler, len(source.shape)
-        point = large_value(source, sampler)
-        self.rows = [point[None, :k] for k in range(d)]
-        self.columns = [point[None, k + 1 :] for k in range(d)]
-        self._sample()
+    def __init__(self, task: Task, ledger: Ledger, reserve: Reserve) -> None:
+        self.source, self.sampler, self._ledger, self._reserve = task.source, task.sampler, ledger, reserve
+        point = along_fibres(ledger, large_value(ledger, task.sampler, task.hints, reserve), reserve)[0]
+        self.rows = [point[:, :k] for k in range(point.shape[1])]
+        self.columns = [point[:, k + 1 :] for k in range(point.shape[1])]
+        self.include(torch.cat([point, task.hints]))
 
-    def _sample(self) -> None:
-        self.blocks = self.source.sample(list(map(Patch.block, self.rows, self.source.shape, self.columns)))
+    def sampled(self) -> list[Sampled]:
+        return list(zip(map(Patch.block, self.rows, self.source.shape, self.columns), self.blocks, strict=True))
 
     @property
     def pivots(self) -> IndexSets:
@@ -54,10 +63,13 @@ class _Cross:
             self.blocks, self.source.floor
         )
 
-    def include(self, point: Tensor) -> None:
-        """Put one point into every set, which reaches couplings that no two neighbouring modes show."""
-        self.rows, self.columns = with_point(self.rows, self.columns, point)
-        self._sample()
+    def include(self, points: Tensor) -> None:
+        """Put points into every set, which reaches couplings that no two neighbouring modes show."""
+        rows, columns = self.rows, self.columns
+        for point in points:
+            rows, columns = with_point(rows, columns, point)
+        self.blocks = self.source.sample(list(map(Patch.block, rows, self.source.shape, columns)), self._reserve)
+        self.rows, self.columns = rows, columns
 
     def grow(self, k: int, threshold: float) -> bool:
         """Add a pivot to bond k, if a rook's search over its two modes finds an error above `threshold`."""
@@ -74,13 +86,16 @@ class _Cross:
             return torch.cat([j[:, None] // len(after), after[j % len(after)]], 1)
 
         i, j = self.sampler.uniform([len(left), right.shape[1]], max(len(left), right.shape[1])).T
-        errors = source.at(torch.cat([prefixes(i), suffixes(j)], 1)) - (left[i] * right.T[j]).sum(1)
-        j = j[errors.abs().argmax(), None]
+        errors = self._ledger.at(torch.cat([prefixes(i), suffixes(j)], 1), self._reserve) - (left[i] * right.T[j]).sum(
+            1
+        )
+        j = source.journal.settle(f"column {right.shape[1]}", j[errors.abs().argmax(), None])
         for step in range(ROOK_STEPS):
-            column = source.sample([Patch.block(before, n, suffixes(j))])[0]
+            column = source.sample([Patch.block(before, n, suffixes(j))], self._reserve)[0]
             error, i = (column.flatten(0, 1) - left @ right[:, j]).abs().max(0)
-            row = source.sample([Patch.block(prefixes(i), m, after)])[0]
-            better = (row.flatten(1) - left[i] @ right).abs().argmax(1)
+            i = source.journal.settle("row", i)
+            row = source.sample([Patch.block(prefixes(i), m, after)], self._reserve)[0]
+            better = source.journal.settle("column", (row.flatten(1) - left[i] @ right).abs().argmax(1))
             if step + 1 == ROOK_STEPS or better == j:
                 break
             j = better
@@ -95,38 +110,61 @@ class _Cross:
         return True
 
 
-def cross(source: Source, sampler: Sampler, target: Target) -> tuple[Outcome, IndexSets]:
-    """Sweep over the bonds until each is at its rank or shows no error, and fresh points agree."""
-    state, eps = _Cross(source, sampler), target.eps or 0.0
-    size = float(norm(source.at(sampler.uniform(source.shape, 100)))) / 10
+def cross(task: Task, reserve: Reserve = NOTHING) -> Outcome:
+    """Sweep over the bonds until each is at its rank or shows no error, and fresh points and a hunt agree.
+
+    Where the budget ends before, it gives the cross so far, checked on what is left.
+    """
+    source, ledger = task.source, Ledger(task.source)
+    if not task.target.promises_eps:
+        source.require_room(parameters(source.shape, task.target.ranks), "Lower ranks_tt")
+    state = _Cross(task, ledger, reserve)
+    try:
+        return _converge(task, state, ledger, reserve)
+    except OverBudget:
+        train = state.train(task.target.ranks)
+        count = int(min(CHECK_POINTS, source.budget.available(Reserve(reserve.points, ranks_of(train)))))
+        checked = count > 0 and not source.budget.rehearsal
+        error = Check(source, task.sampler, [train]).extend(count).errors(train)[0] if checked else math.nan
+        return Outcome(train, error, 1.0, "max_evals", pivots=state.pivots)
+
+
+def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Outcome:
+    source, sampler, target = task.source, task.sampler, task.target
+    eps, hunt = target.promises_eps * target.eps, Hunt(ledger, sampler)
+    size = float(norm(ledger.at(sampler.uniform(source.shape, 100), reserve))) / 10
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
-    patience, looked_at = Patience(), 8
+    looked_at, gained_at, least_error = 8, 8, math.inf
     while True:
-        source.require_room(sum(map(Tensor.numel, state.blocks)), "Raise eps, or lower the ranks")
+        source.require_room(source.used, "Raise eps, or lower the ranks")
         threshold = max(eps * size, NOISE * source.precision * state.peak)
         room = [k for k in order if len(state.rows[k + 1]) < target.ranks[k] + spare[k]]
         grew = any([state.grow(k, threshold) for k in room])
         order.reverse()
         most = max(map(len, state.rows))
-        if grew and (target.eps is None or most < 1.5 * looked_at):
+        if grew and (not target.promises_eps or most < LOOK_AGAIN * looked_at):
             continue
         train, looked_at = state.train(target.ranks), most
-        check = Check(source, sampler, [train])
+        check = Check(source, sampler, [train]).of_usual_size(reserve)
         error, ranks = check.errors(train)[0], ranks_of(train)
-        stalled = patience.exhausted(error, ranks)
+        if error * target.worthwhile**2 < least_error:
+            gained_at, least_error = max(8, most), error
+        stalled = most >= 2 * gained_at and not target.may_be_flat(error, most)  # four times the samples
         if grew and not stalled:
             continue
-        full = [rank >= cap for rank, cap in zip(ranks, target.ranks, strict=True)]
+        full = all(rank >= cap for rank, cap in zip(ranks, target.ranks, strict=True))
+        capped = target.capped(ranks, source.shape) if target.promises_eps else full
         exact = error <= source.rounding_error()
-        if (
-            error <= eps
-            or exact
-            or stalled
-            or (all(full) if target.eps is None else target.capped(ranks, source.shape))
-        ):
+        finds = train[0].data.new_zeros(0) if capped or stalled or error <= eps or exact else check.worst_points(train)
+        if not len(finds) and not (capped or stalled or check.exact):
+            form, level = Canonical.of(left_orthogonal(train)), max(eps, source.rounding_error())
+            ledger.note(check.points, check.values)
+            finds = hunt.finds(form, state.sampled(), level, check.uniform_values, reserve)[:1]
+            hunt.taken(finds)
+        if not len(finds):
             reason = target.verdict(error, ranks, source.shape, "precision" if exact else "stalled")
-            return Outcome(train, error, 1.0, reason), state.pivots
-        state.include(climb(source, train, check.worst_point(train)).point)
+            return Outcome(train, error, 1.0, reason if target.promises_eps else "done", pivots=state.pivots)
+        state.include(finds)
         # A pivot that a bond did not need must not use up its rank.
         ranks = ranks_of(state.train(target.ranks))
         spare = [
@@ -134,15 +172,3 @@ def cross(source: Source, sampler: Sampler, target: Target) -> tuple[Outcome, In
             for rows, rank, cap in zip(state.rows[1:], ranks, target.ranks, strict=True)
         ]
         size /= 2
-
-
-def start_for(
-    method: str, source: Source, sampler: Sampler, target: Target, oversampling: Sequence[int] | None
-) -> tuple[Train, IndexSets | None]:
-    """A start from nothing. The default method finds its own ranks; the paper's need pivots."""
-    if oversampling is not None:
-        source.require_room(block_sizes(source.shape, [p + 1 for p in oversampling], source.shape))
-    if method == "auto":
-        return _Cross(source, sampler).train([1] * len(target.ranks)), None
-    outcome, pivots = cross(source, sampler, target)
-    return outcome.train, pivots

@@ -6,21 +6,24 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from torch import Tensor
 
 from ..._algebra.indices import block_sizes
 from ..._algebra.pivots import pivots_of
 from ..._algebra.rounding import rounded
-from ..._algebra.train import add, ranks_of, scaled
+from ..._algebra.train import Train, add, ranks_of, scaled
 from ..._errors import OverBudget
-from ..checks.estimate import Check, check_cost, difference
-from ..checks.search import large_value
-from ..gradient import gradient_cost
+from ..._source.budget import NOTHING, Reserve
+from ..checks.estimate import CHECK_POINTS, Check, check_cost, difference
+from ..checks.ledger import Ledger
+from ..checks.search import along_fibres, large_value
 from ..task import Outcome, Task
+from . import greedy
 from .sweep import Bonds, Meeting, Sweep
 
-ALPHA = 3.0
+ALPHA = 3.0  # the paper gives none; more than this doubles the cost for little gain
 DEEPEST = 5  # the paper stops at d = 10; beyond it, its schedule would cost d^3
 
 
@@ -43,43 +46,69 @@ def schedule(shape: Sequence[int], alpha: float = ALPHA) -> list[int]:
 
 
 def run(sweep: Sweep, middles: Callable[[int], list[int]], task: Task) -> Outcome:
+    """One of the six methods: from the task's input, or from a start that TT-ACA makes."""
+    if task.start is not None:
+        return _refine(sweep, middles, task, task.start)
+    source, target, passes = task.source, task.target, len(middles(len(task.source.shape)))
+    ranks = [1] * len(target.ranks) if target.promises_eps else target.ranks
+    counts = [rank + p for rank, p in zip(ranks, task.oversampling or schedule(source.shape), strict=True)]
+    blocks = passes * block_sizes(source.shape, counts, source.shape)
+    source.require_room(blocks)
+    reserve = NOTHING
+    if not target.promises_eps and source.budget.binds:
+        # The start gets what the method leaves, so the need that a refusal names is always enough.
+        reserve = Reserve(min(blocks + CHECK_POINTS, math.prod(source.grid_shape)), ranks)
+        source.budget.require(greedy.least_price(source.shape, ranks), reserve)
+    start = greedy.cross(task, reserve)
+    if task.show:
+        task.show(start)
+    try:
+        return _refine(sweep, middles, replace(task, pivots=start.pivots), start.train)
+    except OverBudget:
+        met = start.stop_reason == "eps"
+        return replace(start, stop_reason="eps" if met else "max_evals")
+
+
+def _refine(sweep: Sweep, middles: Callable[[int], list[int]], task: Task, start: Train) -> Outcome:
     """The mean of one train for each middle core, checked on fresh points but never replaced by the input."""
-    source, target, d = task.source, task.target, len(task.start)
-    bonds = _bonds(task)
+    source, target, d = task.source, task.target, len(start)
+    bonds = functools.reduce(Bonds.including, task.hints, _bonds(task, start))
     counts = [bonds.total(k, max(a, b, key=len)) for k, (a, b) in enumerate(zip(bonds.left, bonds.right, strict=True))]
     source.require_room(len(middles(d)) * block_sizes(source.shape, counts, source.shape))
-    if target.eps is not None:
-        source.gradient_cost = gradient_cost(source.shape, list(map(min, counts, target.ranks)))
+    ranks = list(map(min, counts, target.ranks))
+    reserve, ledger = Reserve(check_cost(source.grid_shape), ranks), Ledger(source)
 
     def sampled(bonds: Bonds) -> tuple[list[Meeting], list[Tensor]]:
         meetings = [Meeting.draw(sweep, bonds, middle, task.sampler) for middle in middles(d)]
-        return meetings, source.sample([patch for meeting in meetings for patch in meeting.patches()])
+        return meetings, source.sample([patch for meeting in meetings for patch in meeting.patches()], reserve)
 
-    source.reserved = check_cost(source.shape)
     meetings, blocks = sampled(bonds)
     if not all(block.any() for block in blocks):
         # One block of zeros makes the train zero, so a pivot is needed where the function is not.
         with suppress(OverBudget):
-            meetings, blocks = sampled(bonds.including(large_value(source, task.sampler)))
-    source.reserved = 0
+            point = large_value(ledger, task.sampler, task.hints, reserve)
+            meetings, blocks = sampled(bonds.including(along_fibres(ledger, point, reserve)[0][0]))
 
-    tolerance = max(source.floor, (target.eps or 0) / math.sqrt(max(1, d - 1)))
+    tolerance = max(source.floor, target.promises_eps * target.eps / math.sqrt(max(1, d - 1)))
     trains = [meeting.build(blocks[n * d : (n + 1) * d], tolerance) for n, meeting in enumerate(meetings)]
     train = trains[0]
     if len(trains) > 1:
         train = rounded(scaled(functools.reduce(add, trains), 1 / len(trains)), target.ranks, tolerance)
 
-    error, before = Check(source, task.sampler, [difference(train, task.start), train]).errors(train, task.start)
+    check = Check(source, task.sampler, [difference(train, start), train]).of_usual_size(Reserve(0, ranks))
+    error, before = check.errors(train, start)
     return Outcome(train, error, before, target.verdict(error, ranks_of(train), source.shape, "oversampling"))
 
 
-def _bonds(task: Task) -> Bonds:
-    pivots, shape = task.pivots or pivots_of(task.start), task.source.shape
-    left, right = ([rows.to(task.source.device) for rows in side] for side in (pivots.left, pivots.right))
-    extra = schedule(shape) if task.oversampling is None else task.oversampling
-    ranks = task.target.ranks
-    if task.target.eps is None:
+def _bonds(task: Task, start: Train) -> Bonds:
+    source = task.source
+    left, right = (
+        [source.journal.settle(f"pivots {rows.shape}", rows.to(source.device)) for rows in side]
+        for side in task.pivots or pivots_of(start)
+    )
+    extra, ranks = task.oversampling or schedule(source.shape), task.target.ranks
+    if not task.target.promises_eps:
         # Ranks above the number of pivots need that many more indices.
         short = [max(0, rank - min(len(a), len(b))) for rank, a, b in zip(ranks, left, right, strict=True)]
         extra = [p + missing for p, missing in zip(extra, short, strict=True)]
-    return Bonds(shape, left, right, extra, ranks)
+    return Bonds(source.shape, left, right, extra, ranks)

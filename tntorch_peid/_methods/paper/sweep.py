@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from ..._algebra.indices import with_point
-from ..._algebra.linalg import apply_left, left_singular, pseudo_inverse, rank_within
+from ..._algebra.linalg import apply_left, cutoff, left_singular, pseudo_inverse, rank_within
 from ..._algebra.pivots import mirrored
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Train, from_cores, reverse
 from ..._source.patch import Patch
 
-FRAME_ROUNDOFFS = 250
+FRAME_STEPS = 60  # with less, rank-deficient frames of exact low-rank tensors were inverted
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Sweep:
 
 def frame_inverse(frame: Tensor) -> Tensor:
     """A frame is a product of factorisations, so its zeros are well above one roundoff, and must not be inverted."""
-    return pseudo_inverse(frame, FRAME_ROUNDOFFS * torch.finfo(frame.dtype).eps)
+    return pseudo_inverse(frame, cutoff(steps=FRAME_STEPS))
 
 
 def column_basis(block: Tensor, rank: int, tolerance: float) -> Tensor:

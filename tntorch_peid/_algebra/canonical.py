@@ -1,0 +1,89 @@
+"""A train in every orthogonal form at once, and its values on blocks of entries."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .linalg import norm
+from .train import Train, reverse
+
+
+@dataclass(frozen=True)
+class Canonical:
+    """For every k the tensor is `left[:k]`, then `centres[k]`, then `right[k + 1 :]`, and the sides are orthonormal."""
+
+    left: Train
+    centres: Train
+    right: Train
+    bonds: list[Tensor]  # the matrix between the two sides, at each bond
+
+    @classmethod
+    def of(cls, left: Train) -> Canonical:
+        """From a left-orthogonal train."""
+        centres, right, bonds = [left[-1]], [], []
+        for before in left[-2::-1]:
+            core = centres[-1]
+            q, r = torch.linalg.qr(core.data.flatten(1).T)
+            right.append(core.holding(q.T.reshape(-1, *core.data.shape[1:])))
+            bonds.append(r.T)
+            centres.append(before.holding(before.data @ r.T))
+        return cls(left, centres[::-1], [centres[-1], *right[::-1]], bonds[::-1])
+
+    def reversed(self) -> Canonical:
+        bonds = [matrix.T for matrix in self.bonds[::-1]]
+        return Canonical(self.mirrored_right, reverse(self.centres), reverse(self.left), bonds)
+
+    @functools.cached_property
+    def mirrored_right(self) -> Train:
+        return reverse(self.right)
+
+    @functools.cached_property
+    def size(self) -> float:
+        """The root mean square."""
+        return float(norm(self.left[-1].data))
+
+    @functools.cached_property
+    def spectra(self) -> list[list[float]]:
+        """The singular values of each bond, relative to the norm."""
+        return [[value / (self.size or 1) for value in torch.linalg.svdvals(matrix).tolist()] for matrix in self.bonds]
+
+    def prominence(self, points: Tensor) -> Tensor:
+        """How far each of the (P, d) points stands out from a typical one, in the frames of the train's bonds."""
+        sides = []
+        for train, index in ((self.left, points.T), (self.mirrored_right, points.T.flip(0))):
+            state, found = train[0].data.new_ones(len(points), 1), []
+            for core, column in zip(train[:-1], index, strict=False):
+                state = core.advance(state, column)
+                found.append(prominence(state))
+            sides.append(torch.stack(found))
+        return (sides[0] * sides[1].flip(0)).amax(0)
+
+    def frames(self, rows: Sequence[Tensor], columns: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+        """The orthonormal sides at each set of prefixes `rows` and of suffixes `columns`."""
+        mirrored = [suffixes.flip(1) for suffixes in columns]
+        return list(zip(_interfaces(self.left, rows), _interfaces(self.mirrored_right, mirrored), strict=True))
+
+
+def prominence(frame: Tensor) -> Tensor:
+    """sqrt(density) of each row of an orthonormal frame, under an even mix of leverage and uniform sampling."""
+    leverage: Tensor = torch.linalg.vector_norm(frame, dim=-1)
+    return leverage.square_().mul_(0.5 / frame.shape[-1]).add_(0.5).sqrt_().nan_to_num_()
+
+
+def _interfaces(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
+    """The product of the first cores at each set of prefixes, in one pass over the modes."""
+    order = sorted(range(len(sets)), key=lambda j: sets[j].shape[1])
+    longest = sets[order[-1]].shape[1]
+    index = torch.cat([torch.nn.functional.pad(sets[j], (0, longest - sets[j].shape[1])) for j in order])
+    state, done, depth, found = train[0].data.new_ones(len(index), 1), 0, 0, {}
+    for j in order:
+        count, length = sets[j].shape
+        for k in range(depth, length):
+            state = train[k].advance(state, index[done:, k])
+        found[j], state, done, depth = state[:count], state[count:], done + count, length
+    return [found[j] for j in range(len(sets))]

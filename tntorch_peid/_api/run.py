@@ -1,0 +1,108 @@
+"""One checked call: set up the source, run the method, and hand the outcome to the report."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._adapter.info import Origin
+from .._algebra.linalg import working_device
+from .._algebra.pivots import IndexSets
+from .._algebra.sampling import Sampler
+from .._algebra.train import Train, entries, from_cores
+from .._errors import OverBudget, OverMemory
+from .._methods import METHODS
+from .._methods.paper import greedy
+from .._methods.task import Interrupted, Outcome, Task
+from .._source.budget import parameters
+from .._source.function import GridFunction
+from .._source.progress import Progress
+from .._source.source import Evaluation, Source
+from .options import Options, checked_seed, optional_number, per_bond
+from .remains import Remains
+from .report import Report
+
+GREEDY = "greedy"
+CHOICES_VERSION = 1  # part of a run's identity: raise it when a method comes to choose differently
+LEAST_FIBRES = 12  # of each mode, that a run holds in its samples, bases and first cores
+FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
+
+
+@dataclass(frozen=True)
+class Job:
+    origin: Origin
+    function: GridFunction
+    options: Options
+    given: Sequence[Tensor] | None = None  # the input's cores
+    pivots: IndexSets | None = None
+    remains: Remains | None = None  # of the call that made the input
+    make_source: Callable[[GridFunction, torch.dtype | None, Evaluation], Source] = Source
+    shape: list[int] | None = None  # of the grid that the methods see, where that is a part of the function's
+
+
+def run(job: Job) -> Report:
+    """Nothing is evaluated before every option is checked."""
+    started, options, function = time.perf_counter(), job.options, job.function
+    grid_shape, device = job.shape or function.grid.shape, working_device(function.device)
+    shape = [*grid_shape, *function.shape[len(grid_shape) :]]
+    own = None if job.given is None else [core.shape[2] for core in job.given[:-1]]
+    target, evaluation = options.target(shape, own), options.evaluation()
+    extra = None if options.oversampling is None else per_bond(options.oversampling, "oversampling", 0, len(shape) - 1)
+    hints = options.hinted(grid_shape, function.outputs, device)
+    limits = optional_number(options.max_iter, "max_iter", 1), optional_number(options.val_size, "val_size", 1) or 0
+    seed = Sampler(checked_seed(options.seed), device).seed
+    dtype = None if job.given is None else job.given[0].dtype
+    start = None if job.given is None else from_cores(job.given, job.given[0].dtype)
+    samples = None if options.cache is None else options.cache._open(function.grid)
+    if samples is not None:
+        identity = CHOICES_VERSION, options.method, seed, target, extra, hints.tolist(), limits, _fingerprint(start)
+        evaluation = replace(evaluation, samples=samples, identity=repr(identity))
+
+    def attempt(evaluation: Evaluation) -> Report:
+        remains = job.remains if job.remains is not None and job.remains.suit(function, evaluation) else None
+        source = job.make_source(function, dtype, evaluation)
+        source.require_room(LEAST_FIBRES * sum(shape) + limits[1], "Use shorter modes")
+        if not target.promises_eps:
+            source.require_room(parameters(shape, target.ranks), "Lower ranks_tt")
+        state = None if remains is None else remains.taken_up(source)
+        report = Report(job.origin, options, source, target, started, job.given, start)
+        show = None if options.callback is None else report.show
+        task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, show, *limits, state)
+        return report.of(_outcome(options.method, task))
+
+    with closing(Progress(options.verbose, evaluation.max_evals)) as progress:
+        evaluation = replace(evaluation, progress=progress)
+        try:
+            if evaluation.max_evals is not None and samples is not None and len(samples.memo):
+                # A plan cut to the budget would pass by samples that the cache holds for free.
+                with suppress(OverBudget, OverMemory):
+                    report = attempt(replace(evaluation, rehearsal=True, identity=f"{evaluation.identity} None"))
+                    if report.outcome.stop_reason != "max_evals":
+                        return report.completed()
+            return attempt(replace(evaluation, identity=f"{evaluation.identity} {evaluation.max_evals}")).completed()
+        finally:
+            if samples is not None and samples.has_unwritten_values:
+                samples.flush()
+
+
+def _outcome(method: str, task: Task) -> Outcome:
+    try:
+        outcome = (greedy.cross if method == GREEDY else METHODS[method])(task)
+        if task.show is not None and not (outcome.stop_reason == "max_evals" and task.source.budget.rehearsal):
+            task.show(outcome)
+    except Interrupted as interruption:
+        return interruption.outcome
+    return outcome
+
+
+def _fingerprint(train: Train | None) -> list[str]:
+    if train is None:
+        return []
+    points = Sampler(0, train[0].data.device).uniform([core.size for core in train], FINGERPRINT[0])
+    ranks = str([core.rank for core in train])
+    return [ranks, *(f"{value:.{FINGERPRINT[1]}g}" for value in entries(train, points).abs().tolist())]

@@ -1,0 +1,91 @@
+"""What the user is warned of."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from .._adapter.formats import exact_nodes
+from .._algebra.canonical import Canonical
+from .._algebra.linalg import norm, ratio
+from .._algebra.train import Train, left_orthogonal
+from .._errors import MEMORY_VARIABLE, PeidWarning
+from .._methods.target import Target
+from .._methods.task import Outcome
+from .._source.source import Source
+from .options import Options
+
+_CAUSES = {
+    "precision": "rounding errors in the values allow no better. Raise eps, or compute in float64",
+    "stalled": "more samples stopped helping, as with noisy data or a function's own rounding errors. Raise eps",
+    "rmax": "the ranks reached rmax. Raise rmax or eps",
+    "oversampling": "one pass with these pivots allows no better. Raise oversampling, or use method='auto'",
+    "max_evals": "the budget ran out. Raise max_evals",
+    "max_iter": "the last check that max_iter allows was made. Raise max_iter",
+    "memory": f"more samples would pass the memory limit. Raise {MEMORY_VARIABLE}",
+}
+
+
+def warn(messages: Iterable[str], options: Options, stacklevel: int) -> None:
+    for message in () if options.suppress_warnings else messages:
+        warnings.warn(message, PeidWarning, stacklevel=stacklevel)
+
+
+def shortfalls(
+    outcome: Outcome, source: Source, target: Target, options: Options, domain: Any, kept_input: bool
+) -> list[str]:
+    eps, error, reason = target.eps, outcome.error, outcome.stop_reason
+    # With a budget and no eps, it is the budget that the user means to reach.
+    asked = target.promises_eps and not (options.eps is None and reason == "max_evals")
+    messages = []
+    if source.all_zero:
+        messages.append(
+            f"All {source.used:,} samples of the function were zero. If it is not zero everywhere, pass some "
+            "points where it is large as hints=."
+        )
+    elif asked and eps < source.precision:
+        messages.append(
+            f"eps={eps:g} is below the precision of the values, {source.precision:.1e}; the error is about "
+            f"{error:.2e}. Raise eps, or compute in float64."
+        )
+    elif asked and reason in _CAUSES:
+        messages.append(f"eps={eps:g} was not assured, and the error is about {error:.2e}: {_CAUSES[reason]}.")
+    elif reason == "memory" or (reason == "max_evals" and (kept_input or not error < 1)):
+        what = "The input is returned unimproved" if kept_input else "The result may be far from the best"
+        messages.append(f"{what}: {_CAUSES[reason]}.")
+    if asked and domain is not None and (moved := _node_rounding(outcome.train, source, domain)) > max(eps, error):
+        messages.append(
+            f"The nodes of domain were rounded to {source.function.grid.arrays[0].dtype}, torch's default dtype, which "
+            f"moves the function by about {moved:.0e}, more than eps={eps:g}. The result fits the rounded nodes. "
+            "Call torch.set_default_dtype(torch.float64) first."
+        )
+    if options.method != "auto" and error > max(outcome.error_before, source.rounding_error(), eps):
+        messages.append(
+            f"method={options.method!r} gave a result worse than the input: error {error:.2e} against "
+            f"{outcome.error_before:.2e}. Keep the input, raise oversampling, or use method='auto'."
+        )
+    samples = source.evaluation.samples
+    if samples is not None and samples.failure is not None:
+        messages.append(
+            f"Some values are held in memory alone, and this SampleCache will try to write them on its next use. "
+            f"{samples.failure}"
+        )
+    return messages
+
+
+def _node_rounding(train: Train, source: Source, domain: Any) -> float:
+    """By how much the rounding of the nodes changes the tensor, from the train's own differences."""
+    dtype = source.function.grid.arrays[0].dtype
+    if dtype == torch.float64:
+        return 0.0
+    form, changes = Canonical.of(left_orthogonal(train)), []
+    for nodes, centre in zip(exact_nodes(domain), form.centres, strict=False):
+        nodes, order = nodes.to(source.device).sort()
+        rounded = nodes.to(dtype).double()
+        shares = ((rounded - nodes)[1:] / rounded.diff()).nan_to_num(0.0, 0.0, 0.0)
+        changes.append(float(norm(centre.slices(order).diff(dim=1) * shares[:, None])) / math.sqrt(len(nodes)))
+    return ratio(math.hypot(*changes), form.size)

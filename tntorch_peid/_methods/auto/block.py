@@ -1,0 +1,122 @@
+"""The samples behind one core, and the few single entries that test its mode's basis."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._algebra.canonical import prominence
+from ..._algebra.linalg import norm
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import Core
+from ..._source.budget import Reserve
+from ..._source.patch import Patch
+from ..checks.ledger import Ledger
+from .modes import Mode
+from .rows import Rows
+
+MODE_SHARE = 0.5  # of a bond's tolerance, so that the modes add little to the error
+FIBRE_DECADES = 2.0  # a fibre seldom gains more digits than this, so a larger miss takes several at once
+DILUTION = 16  # tests; one miss among more than these still counts, since it can be a narrow feature's
+NOISE = 4  # interpolation amplifies the values' rounding errors about this much
+
+
+class Block:
+    """X[rows, mode.points, columns] for core k, in the tensor's own direction. It only grows."""
+
+    def __init__(self, k: int, mode: Mode, known: Tensor) -> None:
+        """`known` are fibres of the input, strongest first, which cost nothing."""
+        self.k, self.mode, self._known = k, mode, known
+        self.values = known.new_zeros(0, 0, 0)
+        self._tests = mode.points.new_zeros(0, 3)  # row, index, column
+        self._truth = known.new_zeros(0)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the basis is as large as the block has fibres, so that more of those may show more directions."""
+        return self.mode.basis is not None and len(self.mode.points) >= self.values.shape[0] * self.values.shape[2]
+
+    def owed(self, rows: int, columns: int) -> int:
+        """At most what `sample` pays."""
+        missing = rows * len(self.mode.points) * columns - self.values.numel()
+        return missing + self.mode.tests * (missing > 0 and self.mode.basis is not None)
+
+    def recall(self, level: float, ledger: Ledger) -> None:
+        """Take in the input's directions that matter at this `level`."""
+        least = max(MODE_SHARE * level, ledger.source.floor)
+        strong = int((norm(self._known, 0) > least).sum()) if self._known.shape[1] else 0
+        strong = max(strong, not len(self.mode.points))
+        if strong:
+            self.mode = self.mode.extended(
+                self._known[:, :strong], 0.0 if not len(self.mode.points) else least, ledger.source.journal
+            )
+            self._known = self._known[:, strong:]
+
+    def watch(self, place: Tensor, value: Tensor) -> None:
+        """Make a test of a known entry at the (1, 3) row, index and column."""
+        self._tests, self._truth = torch.cat([self._tests, place]), torch.cat([self._truth, value])
+
+    def sample(self, rows: Rows, columns: Rows, ledger: Ledger, sampler: Sampler, reserve: Reserve) -> None:
+        """Evaluate what the sets have gained, and some new tests, in one request."""
+        old, points = self.values, self.mode.points
+        (a, s, c), shape = old.shape, (len(rows), len(points), len(columns))
+        if old.shape == shape:
+            return
+        parts = [(slice(a, None), slice(None), slice(None))] if a < shape[0] else []
+        parts += [(slice(a), slice(s, None), slice(None))] if a and s < shape[1] else []
+        parts += [(slice(a), slice(s), slice(c, None))] if a and c < shape[2] else []
+        patches = [Patch.block(rows.index[i], points[j], columns.index[m]) for i, j, m in parts]
+        if self.mode.basis is not None:
+            places = sampler.uniform(shape, self.mode.tests)
+            places[:, 1] = self.mode.draw(self.mode.tests, sampler)
+            places[1:, 0] = places[1:, 0] % (shape[0] - a) + a if a < shape[0] else places[1:, 0]
+            places[1:, 2] = places[1:, 2] % (shape[2] - c) + c if c < shape[2] else places[1:, 2]
+            places = ledger.source.journal.settle(f"tests {shape}", places)
+            tests = _points(places, rows, columns)
+            patches.append(Patch.points(tests))
+        sampled = ledger.source.sample(patches, reserve)
+        if len(patches) > len(parts):
+            ledger.note(tests, sampled[-1].flatten())
+            self.watch(places, sampled[-1].flatten())
+        self.values = old.new_empty(shape)
+        self.values[:a, :s, :c] = old
+        for part, values in zip(parts, sampled, strict=False):
+            self.values[part] = values
+
+    def fit(self, rows: Rows, columns: Rows) -> Core:
+        """The samples over their rows' and columns' prominence, in the mode's basis."""
+        return self.mode.fit(self.values / (rows.prominence[:, None, None] * columns.prominence))
+
+    def widen(
+        self, core: Core, rows: Rows, columns: Rows, level: float, most: int, ledger: Ledger, reserve: Reserve
+    ) -> int:
+        """If the tests show that `core` misses more than `level`, add up to `most` whole fibres. How many it took."""
+        source, basis = ledger.source, self.mode.basis
+        if basis is None or not len(self._tests) or most < 1:
+            return 0
+        a, i, c = self._tests.T
+        standing, at_tests = rows.prominence[a] * columns.prominence[c], basis[i]
+        misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / standing).abs() / prominence(at_tests)
+        typical = float(norm(core.data)) / math.sqrt(len(rows) * len(columns))
+        allowed = max(MODE_SHARE * level, NOISE * source.floor) * typical
+        miss, worst = float(norm(misses)) / math.sqrt(min(len(misses), DILUTION)), self._tests[:0, 0]
+        if miss > allowed:
+            count = min(most, 1 + int(math.log10(miss / allowed) / FIBRE_DECADES) if allowed else most)
+            worst = misses.topk(min(count, len(misses))).indices
+        worst = source.journal.settle(f"fibres {len(misses)}", worst)
+        if not len(worst):
+            return 0
+        fibres = ledger.fibres(self.k, _points(self._tests[worst], rows, columns), reserve).T / standing[worst]
+        before, self.mode = (
+            self.mode,
+            self.mode.extended(fibres, allowed * math.sqrt(self.mode.size) / 2, source.journal),
+        )
+        kept = torch.ones_like(misses, dtype=torch.bool).index_fill_(0, worst, False)
+        self._tests, self._truth = self._tests[kept], self._truth[kept]
+        return len(worst) if self.mode is not before else 0
+
+
+def _points(places: Tensor, rows: Rows, columns: Rows) -> Tensor:
+    return torch.cat([rows.index[places[:, 0]], places[:, 1:2], columns.index[places[:, 2]]], 1)

@@ -1,0 +1,137 @@
+"""How many rows each bond needs, read from the train's singular values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from ..._algebra.linalg import needed
+from ..._source.source import Source
+from ..checks.hunt import LEAST_EFFORT
+from ..target import UNLIMITED, Spectra, Target
+
+TIGHTNESS = 0.7  # of the aim, shared among the bonds; interpolation adds the rest
+STRIDE = 0.6  # the share of the predicted missing rank that one sweep adds: a row too many is paid for good
+DESCENT = 1e-3  # one sweep aims at most this far below the error, so a run cut short has spent evenly
+SETTLED = 1.03  # a sweep that grows the blocks by less has little left to change
+PROGRESS = 1.15  # a smaller fall of the error can be the check's own scatter
+NO_NOISE = 10  # oversampling cannot lower the error of noise by this factor
+WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
+ROWS_PER_RANK = 3  # a fit then amplifies noise by a fifth, of which rounding removes most
+FLAT = 0.97  # the slowest decay that is extrapolated; it keeps the tail finite
+
+
+def continued(values: Sequence[float], floor: float) -> list[float]:
+    """A spectrum that was cut off, with half as many values again at the decay of its second half."""
+    count, half = len(values), len(values) // 2
+    if count < 2 or values[-1] <= floor:
+        return [*values, *([values[-1] / 2] if count < 2 else [])]
+    decay = min(FLAT, (values[-1] / values[-1 - half]) ** (1 / half))
+    return [*values, *(values[-1] * decay**j for j in range(1, max(3, count) + 1))]
+
+
+class Growth:
+    """The step-size controller: it sets each sweep's `level`, the error allowed at one bond, and counts rows."""
+
+    level: float
+
+    def __init__(self, source: Source, target: Target, oversampling: Sequence[int] | None, spectra: Spectra) -> None:
+        self._source, self._target = source, target
+        self._spare = [max(1, p) for p in oversampling or [1] * len(spectra)]
+        self._tightness = TIGHTNESS
+        self._watched = 0, math.inf  # the samples, and what was unseen then
+        self.idle = 0  # sweeps in a row that added nothing
+        self.settled = False
+        self._progress = 0, math.inf  # the samples and the error, when that last fell
+        self._widths: list[float] | None = None  # the rows of each bond, while the data look like noise
+        self._observe(spectra, [True] * len(spectra))
+
+    def after_sweep(self, spectra: Spectra, cut_off: Sequence[bool], factor: float) -> None:
+        """Take in a train's spectra, for each whether the tensor may have more directions, and the blocks' growth."""
+        level, arrived = self.level, self.level <= self._final
+        self.idle = self.idle + 1 if factor <= 1 else 0
+        self._observe(spectra, cut_off)
+        if self.idle:
+            self.level = self._final
+        ends = [values[-1] for values, cut in zip(spectra, cut_off, strict=True) if cut]
+        resolved = math.hypot(*ends) <= self._tightness * self.aim
+        self.settled = self.noisy or (arrived and self.level > level / 2 and (factor <= SETTLED or resolved))
+
+    def after_check(self, error: float, like_noise: bool, widths: Sequence[int]) -> None:
+        """If more samples have hardly lowered the error, it is not rank that is short, but oversampling.
+
+        `widths` are the rows or columns that each bond holds.
+        """
+        then, earlier = self._progress
+        if error < earlier / (NO_NOISE if self.noisy else PROGRESS):
+            self._progress, self._widths = (self._source.used, error), None
+        elif not self.noisy and self._source.used >= (2 if like_noise else 8) * max(then, LEAST_EFFORT):
+            self._widths = list(map(float, widths))
+
+    def after_find(self) -> None:
+        self._progress, self._widths = (0, math.inf), None
+
+    @property
+    def noisy(self) -> bool:
+        return self._widths is not None
+
+    def most_rank(self, bond: int) -> int:
+        """Of a spectrum that does not end, as much as the rows can fit without amplifying the rest."""
+        if self._widths is None:
+            return UNLIMITED
+        return max(self._target.least_ranks[bond], int(self._widths[bond]) // ROWS_PER_RANK)
+
+    def is_slow(self) -> bool:
+        """Whether twice the samples have not halved what is unseen, as with noise. Each doubling is judged once."""
+        then, unseen = self._watched
+        if self._source.used < 2 * then:
+            return False
+        self._watched = self._source.used, self._unseen
+        return self._unseen > unseen / 2
+
+    def _observe(self, spectra: Spectra, cut_off: Sequence[bool]) -> None:
+        source = self._source
+        self._spectra, self._least = spectra, [0] * len(spectra)
+        self._expected = [continued(v, source.floor) if cut else v for v, cut in zip(spectra, cut_off, strict=True)]
+        self.aim = max(self._target.aim(self._expected), source.rounding_error(1))
+        self._unseen = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
+        # The nearer the end of the budget, the shorter the steps.
+        descent = max(DESCENT, 0.5 * DESCENT ** min(1.0, source.budget.available() / (4 * source.used + 1)))
+        self.level = max(self._final, descent * self._unseen)
+
+    @property
+    def _final(self) -> float:
+        return max(self._source.floor, self._tightness * self.aim / math.sqrt(len(self._spectra)))
+
+    def start_with(self, counts: Sequence[int]) -> None:
+        """The next sweep picks at least so many rows."""
+        self._least = list(counts)
+
+    def first_counts(self, ranks: Sequence[int]) -> list[int]:
+        """The columns for a first sweep from an input, all the way at once: its spectra are known."""
+        self.level = self._final
+        wanted = (min(needed(values, self.level), 2 * rank) for values, rank in zip(self._expected, ranks, strict=True))
+        return [max(count, rank) + spare + 1 for count, rank, spare in zip(wanted, ranks, self._spare, strict=True)]
+
+    def count(self, bond: int, sampled: Sequence[float], cut_off: bool) -> int:
+        """The rows for a bond whose weighted samples have the singular values `sampled`.
+
+        Those are biased towards the pivots, so they only continue the last train's.
+        """
+        if self._widths is not None:
+            self._widths[bond] *= WIDENING
+            return math.ceil(self._widths[bond])
+        known = self._spectra[bond][: len(sampled)]
+        scale = known[-1] / sampled[len(known) - 1] if sampled[len(known) - 1] else 0.0
+        values = [*known, *(scale * value for value in sampled[len(known) :])]
+        seen, need = len(values), needed(values, self.level)
+        if cut_off and need >= seen:
+            missing = needed(continued(values, self._source.floor), self.level) - seen
+            need = seen + min(int(STRIDE * missing), max(1, seen // 2))
+        return max(need + self._spare[bond], self._least[bond])
+
+    def tighten(self, error: float) -> None:
+        """A check has found `error` where the spectra promised the aim."""
+        # A far miss comes from a feature that the rows lack, which the check's worst points bring in more cheaply.
+        self._tightness *= min(0.85, max(0.5, self.aim / error)) if error < 3 * self.aim else 0.9
+        self.level = self._final

@@ -1,0 +1,98 @@
+"""The first skeleton: from an input train, from one large value, or from an earlier call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.indices import block_sizes
+from ..._algebra.train import Train, left_orthogonal, ranks_of, right_orthogonal
+from ..._errors import OverBudget
+from ..._source.budget import NOTHING, Reserve
+from ..checks.estimate import Check
+from ..checks.ledger import Ledger
+from ..checks.search import along_fibres, large_value
+from ..task import Task
+from .block import Block
+from .growth import Growth
+from .modes import Mode, known_fibres, relative
+from .skeleton import Skeleton
+
+TYPICAL = 2  # first pivots besides the largest value; a third mostly ends as a row too many
+SWEEP_SHARE = 0.7  # of a budget, for the first sweep from an input; fibres and a second sweep take the rest
+
+
+def begin(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[Skeleton, Growth]:
+    """`first` holds a few values at uniform points."""
+    form = None if task.start is None else Canonical.of(left_orthogonal(right_orthogonal(task.start)))
+    if form is None or not form.size:
+        skeleton, growth = _from_a_point(task, ledger, first)
+    else:
+        growth = Growth(task.source, task.target, task.oversampling, form.spectra)
+        skeleton = (
+            Skeleton.continued(task.state, ledger, task.sampler)
+            if task.state
+            else _from_a_train(task, ledger, form, growth, reserve)
+        )
+    everywhere = range(len(skeleton.blocks))
+    if len(task.hints):
+        for point, value in zip(task.hints, ledger.at(task.hints), strict=True):
+            skeleton.include(point, value[None], everywhere)
+    return skeleton, growth
+
+
+def _skeleton(task: Task, ledger: Ledger, fibres: Sequence[Tensor], level: float) -> Skeleton:
+    source = task.source
+    blocks = [Block(k, Mode.empty(len(known), source.dtype, source.device), known) for k, known in enumerate(fibres)]
+    if source.outputs is not None:
+        blocks[-1].mode = Mode.whole(torch.arange(source.outputs, device=source.device))
+    for block in blocks:
+        block.recall(level, ledger)
+    return Skeleton(ledger, task.sampler, blocks)
+
+
+def _from_a_point(task: Task, ledger: Ledger, first: Check) -> tuple[Skeleton, Growth]:
+    point = large_value(ledger, task.sampler, torch.cat([first.points, task.hints]), NOTHING)
+    point, fibres = along_fibres(ledger, point, NOTHING)
+    growth = Growth(task.source, task.target, task.oversampling, [[1.0]] * (len(fibres) - 1))
+    skeleton = _skeleton(task, ledger, list(map(relative, fibres)), growth.level)
+    # The largest value often lies in a corner, where the modes hardly interact.
+    typical = torch.cat([task.sampler.choose(relative(fibre).abs().square().T, TYPICAL) for fibre in fibres]).T
+    points = torch.cat([point, task.source.journal.settle("typical", typical)])
+    for point, value in zip(points, ledger.at(points), strict=True):
+        skeleton.include(point, value[None], range(len(fibres)))
+    return skeleton, growth
+
+
+def _from_a_train(task: Task, ledger: Ledger, form: Canonical, growth: Growth, reserve: Reserve) -> Skeleton:
+    """Its modes give the bases, and its right side the columns. The first sweep picks the rows."""
+    source, d = task.source, len(form.left)
+    own = list(map(min, ranks_of(form.left), task.target.ranks))
+    counts = growth.first_counts(own)
+    fibres = [known_fibres(centre, source.floor, task.sampler) for centre in form.centres]
+    skeleton = _skeleton(task, ledger, fibres, growth.level)
+    points = [len(block.mode.points) for block in skeleton.blocks]
+    source.require_room(block_sizes(source.shape, counts, points))
+    for tenths in range(10, -1, -1):
+        fitted = [rank + (count - rank) * tenths // 10 for count, rank in zip(counts, own, strict=True)]
+        price = block_sizes(source.shape, fitted, points) + sum(block.mode.tests for block in skeleton.blocks)
+        if price <= (SWEEP_SHARE if tenths else 1) * source.budget.available(reserve):
+            break
+    else:
+        raise OverBudget
+    for backward, sets in enumerate(task.pivots or ()):
+        for row in (row for rows in sets for row in rows.to(source.device)):
+            point = torch.nn.functional.pad(row, (d - len(row), 0) if backward else (0, d - len(row)))
+            skeleton.take(point, bool(backward), len(row))
+    _choose(skeleton, form.mirrored_right, fitted[::-1], backward=True)
+    growth.start_with(fitted)
+    return skeleton
+
+
+def _choose(skeleton: Skeleton, train: Train, counts: Sequence[int], backward: bool) -> None:
+    frame = train[0].data.new_ones(1, 1)
+    for step, (core, count) in enumerate(zip(train, counts, strict=False)):
+        frame = skeleton.grow(step, backward, frame, core, count, count)

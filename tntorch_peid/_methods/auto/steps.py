@@ -1,0 +1,156 @@
+"""The state of one call of the default method, and each step of its loop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.rounding import from_dense, rounded
+from ..._algebra.train import Train, ranks_of
+from ..._errors import OverBudget
+from ..._source.budget import Reserve
+from ..checks.estimate import Check
+from ..checks.hunt import Hunt
+from ..checks.ledger import Ledger
+from ..checks.trace import trace
+from ..target import UNLIMITED
+from ..task import Outcome, Task
+from .contest import Contest, Score
+from .growth import Growth
+from .skeleton import Skeleton
+from .start import begin
+from .sweep import sweep
+
+SMALL_GRID = 1000  # entries; a check and a hunt would take as many
+TRACED = 4  # points at once; they mostly show the same few faults
+
+
+class Steps:
+    _skeleton: Skeleton
+    _growth: Growth
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._source, self._target = task, task.source, task.target
+        self._ledger = Ledger(task.source, task.state.paid if task.state else None)
+        self._contest, self._hunt = Contest(task, self._ledger), Hunt(self._ledger, task.sampler)
+        self._oversampled: list[tuple[int, Train]] = []  # the samples and the best train, at checks of noise
+        self.form: Canonical | None = None  # the last sweep's wide train
+        self._earlier: Train | None = None
+        self._sweeps = self._shown_at = 0
+        self._is_checked = True
+        if task.show is not None:
+            task.source.before_request = self._show
+
+    @property
+    def _reserve(self) -> Reserve:
+        """The next check, and the gradient."""
+        train = self._task.start if self.form is None else self.form.left
+        return Reserve(self._contest.size, self._target.likely_ranks(train))
+
+    def whole_grid_is_near(self) -> bool:
+        source = self._source
+        entries, affordable = math.prod(source.grid_shape), source.budget.available(Reserve(0, self._reserve.ranks))
+        return len(source.shape) == 1 or entries <= min(max(SMALL_GRID, 2 * source.used), source.used + affordable)
+
+    def grow(self) -> None:
+        """One sweep. They alternate in direction."""
+        if self.form is None:
+            self._contest.look()
+            self._skeleton, self._growth = begin(self._task, self._ledger, self._contest.check, self._reserve)
+        before = self._skeleton.extent
+        self._source.require_room(before + self._source.used)
+        swept = sweep(self._skeleton, self._growth, self._sweeps % 2 == 1, self._reserve)
+        self._earlier, self.form = None if self.form is None else self.form.left, swept.form
+        self._sweeps, self._is_checked = self._sweeps + 1, False
+        self._growth.after_sweep(swept.form.spectra, swept.cut_off, self._skeleton.extent / before)
+        if swept.pinched and self._growth.idle > 1:
+            raise OverBudget
+
+    def needs_check(self) -> bool:
+        return self._growth.settled or (self._growth.is_slow() and self._source.used > SMALL_GRID)
+
+    def check(self, count: int | None = None) -> Score:
+        assert self.form is not None
+        score = self._contest.judge(self.form, self._earlier, self._growth.aim, count)
+        self._is_checked = True
+        return score
+
+    def is_enough(self, score: Score) -> bool:
+        return score.bound <= self._growth.aim or (score.wide_error <= self._source.rounding_error() and score.gain < 2)
+
+    def has_stalled(self, score: Score) -> bool:
+        """Whether, with rows to spare, twice the samples have brought no gain that the target finds worthwhile."""
+        assert self.form is not None
+        widths, used = self._skeleton.widths, self._source.used
+        flat = self._target.may_be_flat(score.wide_error, max(widths))
+        like_noise = not flat and self._contest.check.is_dense(self.form.right)
+        self._growth.after_check(score.wide_error, like_noise, widths)
+        self._oversampled = [*self._oversampled, (used, self._contest.best)] if self._growth.noisy else []
+        earlier = [train for samples, train in self._oversampled if (2 if like_noise else 4) * samples <= used]
+        return bool(earlier) and not flat and self._contest.gain_over(earlier[-1]) < self._target.worthwhile
+
+    def is_out_of_checks(self) -> bool:
+        return len(self._contest.history) == self._task.most_checks
+
+    def try_harder(self, score: Score) -> None:
+        assert self.form is not None
+        if self._growth.settled:
+            self._growth.tighten(score.bound)
+            if score.wide_error > self._growth.aim:
+                self._take_in(self._contest.check.worst_points(self.form.right, TRACED))
+
+    def hunt(self, score: Score) -> bool:
+        """Whether there was a find. Those that can be dealt with together become pivots."""
+        assert self.form is not None
+        level, uniform = max(self._growth.aim, score.wide_error), self._contest.check.uniform_values
+        finds = self._hunt.finds(self.form, self._skeleton.sampled(), level, uniform, Reserve(0, self._reserve.ranks))
+        if not len(finds):
+            return False
+        self._hunt.taken(self._take_in(finds))
+        self._growth.after_find()
+        return True
+
+    def _take_in(self, points: Tensor) -> Tensor:
+        """Make pivots of where the errors at `points` arise. Gives the points that are dealt with."""
+        assert self.form is not None
+        local = trace(self._ledger, self.form, self._skeleton.sampled(), points[:TRACED], self._reserve)
+        taken = self._skeleton.absorb(local if len(local) else points, self._reserve)
+        if not len(taken):
+            raise OverBudget
+        return taken
+
+    def take_whole_grid(self) -> None:
+        source = self._source
+        source.require_room(2 * math.prod(source.shape))
+        check = Check(source, self._task.sampler).in_full()
+        exact = rounded(from_dense(check.values, source.shape), [UNLIMITED] * (len(source.shape) - 1), source.floor)
+        self._contest.judge_exactly(check, Canonical.of(exact))
+
+    def finish(self, otherwise: str) -> Outcome:
+        """`otherwise` is the reason for stopping, should the target not be met."""
+        outcome = self._outcome(otherwise)
+        reason = self._target.verdict(outcome.error, ranks_of(outcome.train), self._source.shape, otherwise)
+        return replace(outcome, stop_reason=reason)
+
+    def cut_short(self, reason: str) -> Outcome:
+        """No verdict, since no hunt has come up empty. What is left of a budget goes into the last check."""
+        budget = self._source.budget
+        left = budget.available(Reserve(0, self._reserve.ranks))
+        if not self._is_checked and not budget.rehearsal and left >= 1:
+            self.check(int(left) if reason == "max_evals" else int(min(left, self._contest.size)))
+        return self._outcome(reason)
+
+    def _outcome(self, reason: str) -> Outcome:
+        self._source.before_request = None
+        outcome = self._contest.outcome(reason, None if self._is_checked else self.form, self._hunt.reported)
+        return replace(outcome, state=None if self.form is None else self._skeleton.state())
+
+    def _show(self, price: int) -> None:
+        """Before the evaluations would double. It takes no sample and no random draw, so the run is the same."""
+        assert self._task.show is not None
+        if self._source.budget.spent + price > 2 * self._shown_at and len(self._contest.check.values):
+            self._shown_at = self._source.budget.spent
+            self._task.show(self._contest.outcome("running", None if self._is_checked else self.form))

@@ -1,0 +1,161 @@
+"""The search for errors too sparse for a random check to see."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.canonical import Canonical, prominence
+from ..._algebra.indices import positions
+from ..._algebra.linalg import unit
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import ranks_of, root_mean_square
+from ..._source.budget import Reserve
+from ..._source.patch import Patch
+from ..target import SURPRISE
+from . import probes
+from .estimate import difference
+from .ledger import Ledger, Sampled, on_patches
+from .search import climb
+
+HIGHEST_BAR = 200.0  # times the level; above it a find is always followed up
+WINDOW_SHARE = 0.02  # of a block, for random probes of the window beside it
+LEAST_PROBES = 4  # in a window
+END_ROWS = 2  # the most prominent rows, among which is the one that holds a jump
+SPARSE = 0.6  # the share of negligible entries above which a window hides things from random probes
+CONCENTRATED = 1e-3  # the median of |f| over its root mean square, below which most of the grid shows nothing
+CLIMBERS = 64  # they miss a peak that draws a tenth of the starts once in 800 runs
+UNIFORM = 128, 1024  # the fewest and the most evenly spread points
+LEAST_EFFORT = 2000  # samples; a function that looks simple after fewer may only have been missed
+OUTSKIRTS = 4096  # points; about as many as a posterior in four variables has above eps
+FLATTENING = 0.3  # the power of the odds in the outskirts; it reaches values near the square of a check's smallest
+WIDE_WINDOW_SHARE = 0.1  # of the blocks beside it, for a window of two long modes; one pair already shows a ridge
+MOST_FINDS = 256  # the others are nearly all repeats of these
+
+
+class Hunt:
+    """Looks where errors hide, cheapest places first, and harder once it has found something."""
+
+    def __init__(self, ledger: Ledger, sampler: Sampler) -> None:
+        self._ledger, self._sampler, self._source = ledger, sampler, ledger.source
+        self.reported = torch.zeros(0, len(self._source.shape), dtype=torch.long, device=self._source.device)
+        self._bar = float(SURPRISE)
+        self._last: tuple[Canonical, float, int] | None = None  # the train at the last finds, their worst, their number
+        self._has_spread = self._has_climbed = self._has_roamed = False
+
+    def finds(
+        self, form: Canonical, blocks: Sequence[Sampled], level: float, uniform: Tensor, reserve: Reserve
+    ) -> Tensor:
+        """Points at which the train is far more wrong than a relative error `level` explains, worst first.
+
+        `blocks` are the samples behind its cores, and `uniform` some values at uniform points.
+        """
+        ordinary = level * form.size
+        self._calibrate(form, ordinary)
+        # One entry that is off by so many ordinary errors has half of the allowed error by itself.
+        alone = math.sqrt(min(math.prod(self._source.shape), 2**1000)) / 2
+        for since in self._looks(form, blocks, level, uniform, reserve):
+            points, errors = self._ledger.far_off(
+                form, blocks, self._bar * ordinary, max(1.0, alone / self._bar), since
+            )
+            errors, order = errors.topk(min(len(errors), MOST_FINDS))
+            new = positions(points[order], self.reported) < 0
+            if new.any():
+                self._last = form, float(errors[new][0]), int(new.sum())
+            points = self._source.journal.settle("finds", points[order[new]])
+            if len(points):
+                break
+        return points
+
+    def taken(self, points: Tensor) -> None:
+        """These finds are pivots now, so what error is left at them is what their weight in the norm allows."""
+        self.reported = torch.cat([self.reported, points])
+
+    def _calibrate(self, form: Canonical, ordinary: float) -> None:
+        """A find whose mending hardly moved the train was the tail of ordinary errors, and so are others like it."""
+        if self._last is not None:
+            (then, error, count), self._last = self._last, None
+            if math.sqrt(count) * root_mean_square(difference(form.left, then.left)) < 2 * ordinary:
+                self._bar = min(HIGHEST_BAR, max(self._bar, 2 * error / ordinary))
+
+    def _looks(
+        self, form: Canonical, blocks: Sequence[Sampled], level: float, uniform: Tensor, reserve: Reserve
+    ) -> Iterator[int]:
+        """Samples more at each step, and yields from where on the ledger has to be compared."""
+        ledger, source, sampler = self._ledger, self._source, self._sampler
+        yield 0
+        since, rows, columns = ledger.mark(), *_by_prominence(form, blocks)
+        sparse = self._sparse_windows(form, blocks, rows, columns, level)
+        concentrated = float(uniform.abs().median()) <= max(CONCENTRATED, SURPRISE * level) * form.size
+        points = self._probes(blocks, rows, columns, wary=bool(sparse) or len(self.reported) > 0)
+        if not self._has_spread:
+            count = UNIFORM[1] if concentrated else min(UNIFORM[1], max(UNIFORM[0], LEAST_EFFORT - source.used))
+            lines = probes.edges(source.shape, source.device)
+            points.append(lines if len(lines) and not uniform.any() else sampler.spread(source.shape, count))
+        ledger.at(source.journal.settle("probes", torch.cat(points)), reserve)
+        self._has_spread = True
+        yield since
+        if sparse:
+            ledger.sample(sparse, reserve)
+            yield 0
+        if concentrated and not self._has_climbed:
+            since, top = ledger.mark(), max(float(values.abs().max()) for _, values in blocks)
+            climb(ledger, sampler, CLIMBERS, math.sqrt(level) * top, reserve)
+            yield since
+            self._has_climbed = True  # only a search that found nothing is the last
+        if concentrated and min(values[-1] for values in form.spectra) < SURPRISE * level and not self._has_roamed:
+            # A train that has dropped something is wrong in the outskirts, where a check hardly draws.
+            since, law = ledger.mark(), [form.right[0].holding(unit(form.right[0].data)), *form.right[1:]]
+            drawn = sampler.by_magnitude(law, min(OUTSKIRTS, source.used // 2), FLATTENING)
+            ledger.at(source.journal.settle("outskirts", drawn), reserve)
+            yield since
+            self._has_roamed = True
+
+    def _probes(self, blocks: Sequence[Sampled], rows: list[Tensor], columns: list[Tensor], wary: bool) -> list[Tensor]:
+        shape, sampler, ends = self._source.shape, self._sampler, 4 * END_ROWS if wary else END_ROWS
+        last = torch.tensor(shape, device=self._source.device) - 1
+        points = []
+        for k, (patch, _) in enumerate(blocks):
+            if k + 1 < len(shape):
+                end, count = probes.window_end(shape, k), (LEAST_PROBES + WINDOW_SHARE * patch.count) * (1 + wary)
+                points.append(probes.in_window(rows[k], shape[k:end], columns[end - 1], int(count), sampler))
+            points.append(probes.beside_ends(rows[k][:ends], last, wary, sampler))
+            points.append(probes.beside_ends(columns[k][:ends].flip(1), last.flip(0), wary, sampler).flip(1))
+        return points
+
+    def _sparse_windows(
+        self, form: Canonical, blocks: Sequence[Sampled], rows: list[Tensor], columns: list[Tensor], level: float
+    ) -> list[Patch]:
+        """The windows in which the train is mostly negligible, between as many rows and columns as are affordable."""
+        shape, windows, ranks = self._source.shape, [], [1, *ranks_of(form.left), 1]
+        for k in range(len(shape) - 1):
+            end = probes.window_end(shape, k)
+            size, held = math.prod(shape[k:end]), sum(patch.count for patch, _ in blocks[k:end])
+            if size <= max(LEAST_EFFORT, self._source.used):
+                pairs = max(1, int((2 if size <= probes.WINDOW else WIDE_WINDOW_SHARE) * held / size))
+                first = min(ranks[k] + 1, len(rows[k]), max(math.isqrt(pairs), pairs // (ranks[end] + 1)))
+                second = min(ranks[end] + 1, pairs // first)
+                sides = rows[k][:first], columns[end - 1][:second]
+                windows.append(probes.whole_window(sides[0], shape[k:end], sides[1]))
+        modelled = on_patches(form, windows) if windows else []
+        shares = [
+            float((values.abs() <= level * form.size * standing).double().mean()) for values, standing in modelled
+        ]
+        sparse = torch.tensor([j for j, share in enumerate(shares) if share > SPARSE], dtype=torch.long, device="cpu")
+        return [windows[j] for j in self._source.journal.settle(f"sparse {len(windows)}", sparse).tolist()]
+
+
+def _by_prominence(form: Canonical, blocks: Sequence[Sampled]) -> tuple[list[Tensor], list[Tensor]]:
+    """The rows and the columns of each block, the most prominent first."""
+    sides = [patch.left for patch, _ in blocks], [patch.right[0] for patch, _ in blocks]
+    rows, columns = (
+        [
+            index[prominence(frame).argsort(descending=True, stable=True)]
+            for index, frame in zip(sets, frames, strict=True)
+        ]
+        for sets, frames in zip(sides, zip(*form.frames(*sides), strict=True), strict=True)
+    )
+    return rows, columns

@@ -1,0 +1,72 @@
+"""Points at which a sparse error shows, chosen without evaluating anything."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.indices import every_index
+from ..._algebra.sampling import Sampler
+from ..._source.patch import Patch
+
+TINY_MODE = 4  # one or two bits: a digit of a coordinate, and no coordinate itself
+WINDOW = 16  # entries; a carry between alternating bits needs four binary modes to show
+EDGE = 1024  # entries of a first row or column, and so the farthest band that is sure to be seen
+
+
+def window_end(shape: Sequence[int], k: int) -> int:
+    """The mode after the window that starts at mode k. That has two modes, or more of tiny ones."""
+    end = k + 2
+    while end < len(shape) and math.prod(shape[k : end + 1]) <= WINDOW:
+        end += 1
+    return end
+
+
+def whole_window(rows: Tensor, sizes: Sequence[int], columns: Tensor) -> Patch:
+    """Every index of the modes of these `sizes`, between each row and each column."""
+    rest = every_index(sizes[1:], rows.device)
+    suffixes = torch.cat([rest.repeat_interleave(len(columns), 0), columns.repeat(len(rest), 1)], 1)
+    return Patch.block(rows, sizes[0], suffixes)
+
+
+def in_window(rows: Tensor, sizes: Sequence[int], columns: Tensor, count: int, sampler: Sampler) -> Tensor:
+    """`count` random points of `whole_window`."""
+    drawn = sampler.uniform([len(rows), *sizes, len(columns)], count)
+    return torch.cat([rows[drawn[:, 0]], drawn[:, 1:-1], columns[drawn[:, -1]]], 1)
+
+
+def beside_ends(rows: Tensor, last: Tensor, alternating: bool, sampler: Sampler) -> Tensor:
+    """Each of `rows`, then one free index, then the same index in all other modes: the lowest, highest, or any digit.
+
+    On digits these are the ends of an interval, where a jump or a carry inside it must show. `last` is the highest
+    index of every mode. With `alternating`, the tails of two interleaved variables differ too.
+    """
+    k = rows.shape[1]
+    top, size = last[k + 1 :], int(last[k]) + 1
+    tails = [top * 0, top, *(top.clamp_max(j) for j in range(1, size - 1) if size <= TINY_MODE)]
+    if alternating:
+        odd = torch.arange(len(top), device=top.device) % 2
+        tails += [top * odd, top * (1 - odd)]
+    patch = Patch.block(rows, size if size <= TINY_MODE else sampler.uniform([size], 1)[0], torch.stack(tails))
+    return patch.indices()
+
+
+def edges(shape: Sequence[int], device: torch.device) -> Tensor:
+    """The first row and column of the matrix whose row and column bits alternate in these modes, up to EDGE entries.
+
+    Every band crosses one of them. There are no points unless all modes hold one or two bits.
+    """
+    if any(size not in (2, TINY_MODE) for size in shape):
+        return torch.zeros(0, len(shape), dtype=torch.long, device=device)
+    places = [(k, value) for k, size in enumerate(shape) for value in (2, 1) if value < size]
+    lines = []
+    for own in (places[::-2], places[-2::-2]):
+        own = own[: EDGE.bit_length() - 1]
+        digits = torch.zeros(len(own), len(shape), dtype=torch.long, device=device)
+        for bit, (k, value) in enumerate(own):
+            digits[bit, k] = value
+        lines.append((every_index([2] * len(own), device)[:, :, None] * digits).sum(1))
+    return torch.cat(lines)

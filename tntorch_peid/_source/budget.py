@@ -1,0 +1,65 @@
+"""How many evaluations a call may still make."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._errors import OverBudget
+
+
+class Reserve(NamedTuple):
+    """What must stay affordable after a request: some points, and the gradient of a train of these ranks."""
+
+    points: int = 0
+    ranks: Sequence[int] | None = None
+
+
+NOTHING = Reserve()
+
+
+def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    """The entries of a train's cores, which is also what its gradient costs."""
+    return sum(n * left * right for n, (left, right) in zip(shape, itertools.pairwise([1, *ranks, 1]), strict=False))
+
+
+class Budget:
+    """The count of evaluations against `max_evals`.
+
+    A `rehearsal` plans as if there were no limit, but pays for nothing, so it gets as far as a cache reaches.
+    """
+
+    def __init__(self, limit: int | None, shape: Sequence[int], *, rehearsal: bool = False) -> None:
+        self.limit, self.rehearsal = limit, rehearsal
+        self.spent = 0
+        self.owes_gradient = False  # only values can show it
+        self._shape = shape
+
+    @property
+    def binds(self) -> bool:
+        return self.limit is not None and not self.rehearsal
+
+    def available(self, reserve: Reserve = NOTHING) -> float:
+        """What a method may plan to spend, besides `reserve`."""
+        return self._left(reserve) if self.binds else math.inf
+
+    def require(self, count: int, reserve: Reserve = NOTHING) -> None:
+        """Raise OverBudget unless `count` evaluations fit besides `reserve`."""
+        if count and self.rehearsal:
+            raise OverBudget
+        self.require_in_earnest(count, reserve)
+
+    def require_in_earnest(self, count: int, reserve: Reserve = NOTHING) -> None:
+        """`require`, even in a rehearsal."""
+        if count and self.limit is not None and count > self._left(reserve):
+            raise OverBudget(
+                f"max_evals={self.limit} is too small: this call needs at least "
+                f"{self.limit - self._left(reserve) + count} evaluations. "
+                "Raise max_evals, or ask for lower ranks or less oversampling."
+            )
+
+    def _left(self, reserve: Reserve) -> int:
+        gradient = parameters(self._shape, reserve.ranks) if self.owes_gradient and reserve.ranks is not None else 0
+        return (self.limit or 0) - self.spent - reserve.points - gradient

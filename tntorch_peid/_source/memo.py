@@ -1,0 +1,105 @@
+"""The values that are known, by grid index, in 20 bytes a point whatever the number of modes."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import math
+import threading
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._algebra.linalg import working_dtype
+from .patch import Patch
+
+SMALL_RUN = 2**10  # merging runs this short takes no longer than searching one more
+RUN_RATIO = 4  # of neighbouring runs' lengths: few runs to search, and few merges of each key
+
+Run = tuple[Tensor, Tensor]  # sorted keys, and their slots
+
+
+def _multipliers(shape: Sequence[int]) -> list[int]:
+    """A key is the flat index where that fits 63 bits. Otherwise it is a hash, equal for two points once in 2^64."""
+    if math.prod(shape) < 2**63:
+        return [math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    digests = (hashlib.blake2b(str(k).encode(), digest_size=8).digest() for k in range(len(shape)))
+    return [int.from_bytes(digest, "little", signed=True) for digest in digests]
+
+
+class Memo:
+    """Gives each point a slot, which holds NaN until its value arrives. Threads may share it."""
+
+    def __init__(self, shape: Sequence[int], device: torch.device) -> None:
+        self.device = device
+        self.dtype: torch.dtype | None = None  # as the function gave the values
+        self.differentiable = False
+        self.size = 0  # slots given out
+        self.values = torch.zeros(0, 1, dtype=torch.float64, device=device)
+        self._multipliers = torch.tensor(_multipliers(shape), device=device)
+        self._runs: list[Run] = []
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return self.size - int(self.values[: self.size, 0].isnan().sum())
+
+    def copy(self) -> Memo:
+        twin = copy.copy(self)
+        twin.values, twin._runs, twin._lock = self.values.clone(), list(self._runs), threading.Lock()
+        return twin
+
+    def keys(self, patch: Patch) -> Tensor:
+        """One for each point, flat. They are sums of the parts' keys, so no point is spelled out."""
+        k, factors = patch.left.shape[1], self._multipliers
+        left = (patch.left * factors[:k]).sum(1, keepdim=True) + patch.middle * factors[k]
+        if not patch.right.shape[2] and patch.right.shape[1] == 1:
+            return left.flatten()
+        return (left[:, :, None] + (patch.right * factors[k + 1 :]).sum(2)[:, None]).flatten()
+
+    def slots(self, keys: Tensor) -> Tensor:
+        """The int32 slots of distinct, ascending `keys`."""
+        with self._lock:
+            slots = torch.full_like(keys, -1, dtype=torch.int32)
+            for known, held in self._runs:
+                places = torch.searchsorted(known, keys).clamp_max_(len(known) - 1)
+                slots = torch.where(known.take(places) == keys, held.take(places), slots)
+            new = (slots < 0).nonzero()[:, 0]
+            if len(new):
+                given = torch.arange(self.size, self.size + len(new), dtype=torch.int32, device=self.device)
+                self._add((keys.take(new), given))
+                slots.put_(new, given)
+            return slots
+
+    def lacks(self, slots: Tensor) -> Tensor:
+        return self.values[:, 0].index_select(0, slots).isnan()
+
+    def fill(self, slots: Tensor, values: Tensor) -> None:
+        """Keep finite (count, width) `values`."""
+        with self._lock:
+            if self.dtype is None or (values.is_complex() and not self.values.is_complex()):
+                self.dtype = values.dtype
+                self.values = self.values.to(working_dtype(values.dtype)).expand(-1, values.shape[1]).contiguous()
+            self.values[slots] = values.detach().to(self.device).to(self.values.dtype)
+            self.differentiable |= values.requires_grad
+
+    def _add(self, run: Run) -> None:
+        self.size += len(run[0])
+        while self._runs and len(self._runs[-1][0]) < max(SMALL_RUN, RUN_RATIO * len(run[0])):
+            run = _merged(self._runs.pop(), run)
+        self._runs.append(run)
+        if self.size > len(self.values):
+            grown = self.values.new_full((self.size + max(SMALL_RUN, self.size // 4), self.values.shape[1]), math.nan)
+            grown[: len(self.values)] = self.values
+            self.values = grown
+
+
+def _merged(first: Run, second: Run) -> Run:
+    """Without a sort, which would take more memory than the runs."""
+    places = torch.searchsorted(first[0], second[0]).add_(torch.arange(len(second[0]), device=second[0].device))
+    others = places.new_ones(len(first[0]) + len(places), dtype=torch.bool).index_fill_(0, places, False)
+    keys, slots = (
+        old.new_empty(len(others)).masked_scatter_(others, old).put_(places, new)
+        for old, new in zip(first, second, strict=True)
+    )
+    return keys, slots

@@ -1,0 +1,151 @@
+"""What a SampleCache holds: the values of one function on one grid, in memory and in its file."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+import threading
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._algebra.linalg import widened
+from .._algebra.train import WORKSPACE
+from .cache_file import CacheFile, Row, Unusable
+from .function import Chunk
+from .grid import Grid
+from .memo import Memo
+from .patch import Patch
+
+CPU = torch.device("cpu")
+
+
+def describe(grid: Grid) -> str:
+    digest = hashlib.sha256()
+    for array in grid.arrays:
+        nodes = array.numpy(force=True)
+        digest.update(nodes.astype(nodes.dtype.newbyteorder("<")).tobytes())
+    dtype = str(grid.arrays[0].dtype).removeprefix("torch.")
+    return f"{grid.argument} of shape {grid.shape}, dtype {dtype}, digest {digest.hexdigest()[:32]}"
+
+
+def require_same_grid(held: str | None, given: str) -> None:
+    if held not in (None, given):
+        raise ValueError(
+            f"cache was made for another grid or dtype: it holds {held}, and this call has {given}. "
+            "Use a new SampleCache with another path."
+        )
+
+
+class Samples:
+    """A memo on the host, and the choices of the runs that filled it. The file follows both."""
+
+    def __init__(self, description: str, file: CacheFile | None) -> None:
+        self.description = description
+        shape = json.loads(re.findall(r"\[.*\]", description)[0])
+        self.memo = Memo(shape, CPU)
+        self.failure: str | None = None  # why the file lacks some of the values
+        self._file, self._modes = file, len(shape)
+        self._index_type = np.dtype(np.min_scalar_type(max(shape) - 1)).newbyteorder("<")
+        self._choices: dict[bytes, bytes] = {}
+        self._unwritten_rows: list[Row] = []
+        self._unwritten_choices: dict[bytes, bytes] = {}
+        self._lock = threading.Lock()
+
+    def refresh(self) -> bool:
+        """Take in what others have added to the file. Whether there was anything."""
+        if self._file is None or self.failure is not None:
+            return False
+        with self._lock:
+            gained = False
+            for row in self._file.new_rows():
+                if not gained:
+                    require_same_grid(self._file.grid(), self.description)
+                self._remember(row)
+                gained = True
+            return gained
+
+    def open(self) -> None:
+        """Before a call: read the file anew."""
+        self.failure = None
+        if self._file is not None:
+            require_same_grid(self._file.grid(), self.description)
+            self.refresh()
+            self._choices = self._file.choices() | self._choices
+
+    def refresh_quietly(self) -> bool:
+        """`refresh` in the middle of a run, which a failing disk must not end."""
+        with suppress(Unusable):
+            return self.refresh()
+        return False
+
+    def require_writable(self) -> None:
+        if self._file is not None:
+            self._file.require_writable()
+
+    def require_kind(self, dtype: torch.dtype | None, width: int) -> None:
+        """Refuse values of another dtype, or another number of outputs, than those held."""
+        held = self.memo.dtype, self.memo.values.shape[1]
+        if held[0] is not None and held != (dtype or held[0], width):
+            raise ValueError(
+                f"cache holds values of dtype {held[0]}, {held[1]} a point, but function gives {width} a point"
+                f"{f' of {dtype}' if dtype else ''}. Give another function its own cache: SampleCache(path, name=...)."
+            )
+
+    def recall(self, key: bytes) -> bytes | None:
+        return self._choices.get(key)
+
+    def record(self, key: bytes, choice: bytes) -> None:
+        with self._lock:
+            self._choices[key] = choice
+            if self._file is not None:
+                self._unwritten_choices[key] = choice
+
+    def write(self, chunk: Chunk, values: Tensor) -> None:
+        """Commit finite `values`, with the choices that led to them and whatever an earlier write failed on."""
+        if self._file is None:
+            return
+        narrow = torch.uint8 if self._index_type.itemsize == 1 else torch.int32
+        indices = (
+            torch.cat([points.indices(narrow) for points in chunk]).cpu().numpy().astype(self._index_type, copy=False)
+        )
+        data = widened(values.detach()).numpy(force=True).astype("<c16" if values.is_complex() else "<f8", copy=False)
+        dtype = str(values.dtype).removeprefix("torch.")
+        with self._lock:
+            self._unwritten_rows.append(
+                Row(dtype, values.requires_grad, len(values), indices.tobytes(), data.tobytes())
+            )
+        self.flush()
+
+    @property
+    def has_unwritten_values(self) -> bool:
+        return bool(self._unwritten_rows)
+
+    def flush(self) -> None:
+        with self._lock:
+            if self._file is None or not self._unwritten_rows:
+                return
+            try:
+                self._file.append(self.description, self._unwritten_rows, self._unwritten_choices)
+            except ValueError as error:
+                self.failure = str(error)
+            else:
+                self.failure, self._unwritten_rows, self._unwritten_choices = None, [], {}
+
+    def _remember(self, row: Row) -> None:
+        dtype: torch.dtype = getattr(torch, row.dtype)
+        data = np.frombuffer(row.data, "<c16" if dtype.is_complex else "<f8").reshape(row.points, -1)
+        indices, step = (
+            np.frombuffer(row.indices, self._index_type).reshape(-1, self._modes),
+            WORKSPACE // 8 // self._modes,
+        )
+        self.require_kind(dtype, data.shape[1])
+        for start in range(0, row.points, step):
+            points = torch.from_numpy(indices[start : start + step].astype(np.int64))
+            keys, inverse = self.memo.keys(Patch.points(points)).unique(return_inverse=True)
+            self.memo.fill(self.memo.slots(keys)[inverse], torch.from_numpy(data[start : start + step].copy()))
+        self.memo.dtype = dtype
+        self.memo.differentiable |= bool(row.differentiable)
