@@ -13,6 +13,7 @@ from ._api.matrix import cur
 from ._api.measure import sampled_error
 from ._api.pivots import Pivots
 from ._api.sketch import tt_sketch
+from ._api.surrogate.model import Surrogate
 from ._errors import PeidWarning
 
 __version__ = "0.2.0"
@@ -21,6 +22,7 @@ __all__ = [
     "PeidWarning",
     "Pivots",
     "SampleCache",
+    "Surrogate",
     "cross",
     "cur",
     "greedy_cross",
@@ -33,7 +35,7 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, and only the public one is there for good.
-for _public in (PeidWarning, Pivots, SampleCache):
+for _public in (PeidWarning, Pivots, SampleCache, Surrogate):
     _public.__module__ = __name__
 
 _hook.install()

@@ -81,7 +81,7 @@ OPTIONS = [
     ({"oversampling": [1, 2]}, "oversampling has 2 entries.*3 bonds"),
     ({"oversampling": [1, 2.5, 1]}, r"oversampling\[1\] must be an int, found 2.5"),
     ({"ranks_tt": 0}, "ranks_tt must be at least 1, found 0"),
-    ({"ranks_tt": [1, 2, 2, 2, 1]}, "ranks_tt has 5 entries"),
+    ({"ranks_tt": [1, 2, 2, 2, 2]}, "ranks_tt has 5 entries"),
     ({"ranks_tt": True}, "ranks_tt must be an int, found True"),
     ({"rmax": -3}, "rmax must be at least 1, found -3"),
     ({"eps": -1e-3}, "eps must be finite and not negative, found -0.001"),
@@ -92,7 +92,11 @@ OPTIONS = [
     ({"seed": 1.5}, "seed must be an int or a torch.Generator, found 1.5"),
     ({"executor": 4}, "executor must be a concurrent.futures.Executor, found int"),
     ({"cache": "samples.db"}, "cache must be a SampleCache, found 'samples.db'"),
-    ({"eps": 1e-3, "ranks_tt": 3}, "eps=0.001 and ranks_tt=3 contradict"),
+    ({"hints": [[1, 2, 3]]}, r"hints has shape \(1, 3\).*\(K, 4\)"),
+    ({"hints": [[0.5] * 4]}, "hints have dtype torch.float64.*not coordinates"),
+    ({"hints": [[1, 2, 3, 12]]}, r"hints hold \[1, 2, 3, 12\], out of range"),
+    ({"outputs": 0}, "outputs must be at least 1, found 0"),
+    ({"callback": 3}, "callback must be callable, found 3"),
     ({"ranks_tt": 5, "rmax": 4}, "ranks_tt=5 is above rmax=4"),
     ({"tensors": tn.ones([12] * 4)}, "Both domain and tensors"),
     ({"domain": [12, 12, 0, 12]}, r"domain\[2\] must be .* found 0"),
@@ -114,6 +118,11 @@ def test_bad_options_are_refused_before_any_evaluation(options, message, start):
     assert not counted.calls
     assert torch.equal(full(t), before[0])
     assert pickle.dumps(info) == before[1]
+
+
+def test_refining_to_both_an_eps_and_ranks(start):
+    with pytest.raises(ValueError, match="eps=0.001 and ranks_tt=3 contradict"):
+        peid_refine(*start, eps=1e-3, ranks_tt=3)
 
 
 @pytest.mark.parametrize("entry", [peid_refine, sampled_error])

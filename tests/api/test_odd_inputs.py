@@ -104,7 +104,8 @@ def test_low_rank_tensors_are_exact(way, name):
 @every_way
 @pytest.mark.parametrize("n", [3, 16])
 def test_zero(way, n):
-    result, info = way(lambda *x: 0 * x[0], axes(4, n), 3)
+    with pytest.warns(PeidWarning, match="were zero.*hints="):
+        result, info = way(lambda *x: 0 * x[0], axes(4, n), 3)
     assert not full(result).any()
     assert info["val_eps"] == sampled_error(result, info) == 0
     assert math.isfinite(info["reduction_factor"]) or info["method"] == "greedy"

@@ -141,7 +141,7 @@ def flip_a_value(path):
 
 
 DAMAGE = {
-    "newer": (lambda path: execute(path, "PRAGMA user_version = 2"), "version 2, newer .* Upgrade"),
+    "newer": (lambda path: execute(path, "PRAGMA user_version = 3"), "version 3, newer .* Upgrade"),
     "foreign": (lambda path: execute(path, "PRAGMA application_id = 7"), "not a sample cache"),
     "text": (lambda path: path.write_text("x,y\n" * 100), "not a sample cache"),
     "one byte": (lambda path: path.write_text("x"), "not a sample cache"),

@@ -112,7 +112,7 @@ class Lazy(ThreadPoolExecutor):
         monkeypatch.setattr(dispatch, "wait", run_one)
 
     def submit(self, function, *args):
-        self.patches.append(args[2].content[1])
+        self.patches += [points.patch for points in args[1].content[1]]
         self.queue.append((Future(), functools.partial(function, *args)))
         return self.queue[-1][0]
 

@@ -84,7 +84,7 @@ class Sampler:
         return self.choose(_squared(fibres).pow_(power))[:, 0]
 
     def choose(self, odds: Tensor, count: int = 1) -> Tensor:
-        """`count` columns for each row of `odds`, which it overwrites. `torch.multinomial` is fifty times slower at this."""
+        """`count` columns for each row of `odds`, which it overwrites. `torch.multinomial` is far slower."""
         running = odds.cumsum_(1)
         marks = self.fractions(len(odds), count) * running[:, -1:]
         return torch.searchsorted(running, marks, right=True).clamp_max(odds.shape[1] - 1)

@@ -25,12 +25,12 @@ Seed = int | torch.Generator | None
 DEFAULT_EPS = 1e-6  # that of tntorch.cross
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, torch.Tensor | np.ndarray) else value
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
-    value = _plain(value)
+    value = plain(value)
     if isinstance(value, float) and value.is_integer() and name == "max_evals":  # 1e6 is how budgets are written
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -41,7 +41,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 def per_bond(value: Any, name: str, least: int, bonds: int) -> list[int]:
-    value = _plain(value)
+    value = plain(value)
     if not isinstance(value, list | tuple | range):
         return [whole_number(value, name, least)] * bonds
     if len(value) != bonds:
@@ -59,7 +59,7 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
 
 
 def relative_tolerance(value: Any) -> float:
-    value = _plain(value)
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"eps must be a number, found {value!r}. Pass a relative error such as 1e-6.")
     if not 0 <= float(value) < math.inf:
@@ -81,7 +81,7 @@ def optional_number(value: Any, name: str, least: int) -> int | None:
 
 def _ranks(value: Any, bonds: int) -> list[int]:
     """`per_bond`, or TnTorch's own `ranks_tt`, which has a 1 at each end too."""
-    value = _plain(value)
+    value = plain(value)
     if isinstance(value, list | tuple) and len(value) == bonds + 2 and value[0] == value[-1] == 1:
         value = value[1:-1]
     return per_bond(value, "ranks_tt", 1, bonds)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,27 +15,23 @@ from torch import Tensor
 from .._adapter.formats import write_train
 from .._adapter.info import Origin, SourcedInfo, write_info
 from .._algebra.pivots import pivots_of
-from .._algebra.train import Train, from_cores, ranks_of
+from .._algebra.train import from_cores, ranks_of
 from .._methods.gradient import cores_with_graph
-from .._methods.target import Target
-from .._methods.task import Interrupted, Outcome
-from .._source.source import Source
+from .._methods.task import Interrupted, Outcome, Task
 from .options import Options
 from .remains import Remains
 from .shortfalls import shortfalls, warn
 
 
-@dataclass
 class Report:
-    origin: Origin
-    options: Options
-    source: Source
-    target: Target
-    started: float
-    given: Sequence[Tensor] | None
-    start: Train | None
-    outcome: Outcome = field(init=False)
-    cores: list[Tensor] = field(init=False)
+    outcome: Outcome
+    cores: list[Tensor]
+
+    def __init__(
+        self, origin: Origin, options: Options, task: Task, started: float, given: Sequence[Tensor] | None = None
+    ) -> None:
+        self.origin, self.options, self.task, self.started, self.given = origin, options, task, started, given
+        self.source, self.target, self.start = task.source, task.target, task.start
 
     def of(self, outcome: Outcome) -> Report:
         unseen = self.source.all_zero and self.source.used < math.prod(self.source.grid_shape)
@@ -50,72 +46,82 @@ class Report:
 
     def show(self, outcome: Outcome) -> None:
         """Hand a train to the callback, and raise Interrupted if that wants to stop."""
-        cores = self._cores(outcome, graph=False)
-        tensor, info = write_train(cores), self._info(outcome, cores)
+        shown = self._preview(outcome)
         with self.source.function.state.applied(own_process=True):
-            if self.options.callback(tensor, info):
+            if self.options.callback(*shown):
                 raise Interrupted(replace(outcome, stop_reason="callback"))
 
     def deliver(self) -> Any:
         """Called by an entry point."""
-        self.announce()
-        warn(self.shortfalls(), self.options, stacklevel=4)
-        tensor = write_train(self.cores)
-        return (tensor, self.info()) if self.options.return_info else tensor
-
-    def announce(self) -> None:
         outcome = self.outcome
         self.source.evaluation.progress.summarise(
             f"PEID ({self.options.method}): error {outcome.error_before:.2e} -> {outcome.error:.2e} in "
             f"{self.source.budget.spent:,} evaluations; stop_reason {outcome.stop_reason!r}"
         )
+        warn(self.shortfalls(), self.options, stacklevel=4)
+        return self._result()
 
     def shortfalls(self) -> list[str]:
         kept = self.outcome.train is self.start
         return shortfalls(self.outcome, self.source, self.target, self.options, self.origin.domain, kept)
 
-    def info(self) -> SourcedInfo:
+    def _preview(self, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
+        cores = self._cores(outcome, graph=False)
+        return write_train(cores), self._info(outcome, cores)
+
+    def _result(self) -> Any:
+        if not self.options.return_info:
+            return write_train(self.cores)
         info = self._info(self.outcome, self.cores)
+        info.update(self._record())
         info.remains = Remains.of(self.source, self.outcome.state)
+        return write_train(self.cores), info
+
+    def _record(self) -> dict[str, Tensor]:
         record = self.source.evaluation.record
-        if record is not None:
-            empty = self.cores[0].new_zeros(0, self.source.function.grid.arity), self.cores[0].new_zeros(0, 1)
-            positions, values = map(torch.cat, zip(*record, strict=True)) if record else empty
-            info |= {"sample_positions": positions, "sample_values": values if self.source.outputs else values[:, 0]}
-        return info
+        if record is None:
+            return {}
+        empty = self.cores[0].new_zeros(0, self.source.function.grid.arity), self.cores[0].new_zeros(0, 1)
+        positions, values = map(torch.cat, zip(*record, strict=True)) if record else empty
+        return {"sample_positions": positions, "sample_values": values if self.source.outputs else values[:, 0]}
 
     def _cores(self, outcome: Outcome, graph: bool) -> list[Tensor]:
-        """At the promised ranks."""
         if graph:
             cores = cores_with_graph(outcome.train, self.source)
         elif self.given is not None and outcome.train is self.start:
             cores = [core.detach().clone() for core in self.given]
         else:
             cores = [core.slices() for core in outcome.train]
-        if not self.target.promises_eps:
-            sizes = zip(cores, [1, *self.target.ranks], [*self.target.ranks, 1], strict=True)
-            cores = [torch.nn.functional.pad(c, (0, b - c.shape[2], 0, 0, 0, a - len(c))) for c, a, b in sizes]
-        return [self.source.as_result(core) for core in cores]
+        return [self.source.as_result(core) for core in self._padded(cores)]
+
+    def _padded(self, cores: list[Tensor]) -> list[Tensor]:
+        """To the promised ranks."""
+        if self.target.promises_eps:
+            return cores
+        sizes = zip(cores, [1, *self.target.ranks], [*self.target.ranks, 1], strict=True)
+        return [torch.nn.functional.pad(c, (0, b - c.shape[2], 0, 0, 0, a - len(c))) for c, a, b in sizes]
 
     def _info(self, outcome: Outcome, cores: Sequence[Tensor]) -> SourcedInfo:
         """With the method's own pivots if they match the ranks."""
         ranks, pivots, source = [core.shape[2] for core in cores[:-1]], outcome.pivots, self.source
         if pivots is None or any(list(map(len, side)) != ranks for side in pivots):
             pivots = pivots_of(outcome.train if ranks_of(outcome.train) == ranks else from_cores(cores, source.dtype))
-        return write_info(
-            *pivots,
-            source.shape,
-            self.origin,
-            nsamples=source.budget.spent,
-            eval_time=source.seconds,
-            total_time=time.perf_counter() - self.started,
-            val_eps=outcome.error,
-            val_epss=[np.float64(error) for error in (*outcome.history, outcome.error)],
-            val_eps_before=outcome.error_before,
-            reduction_factor=_reduction(outcome),
-            stop_reason=outcome.stop_reason,
-            method=self.options.method,
-        )
+        figures = self._figures(outcome)
+        figures["val_epss"] = list(map(np.float64, figures["val_epss"]))
+        return write_info(*pivots, source.shape, self.origin, **figures)
+
+    def _figures(self, outcome: Outcome) -> dict[str, Any]:
+        return {
+            "nsamples": self.source.budget.spent,
+            "eval_time": self.source.seconds,
+            "total_time": time.perf_counter() - self.started,
+            "val_eps": outcome.error,
+            "val_epss": [*outcome.history, outcome.error],
+            "val_eps_before": outcome.error_before,
+            "reduction_factor": _reduction(outcome),
+            "stop_reason": outcome.stop_reason,
+            "method": self.options.method,
+        }
 
 
 def _reduction(outcome: Outcome) -> float:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from .._adapter.info import Origin
@@ -18,6 +17,7 @@ from .._algebra.train import Train, entries, from_cores
 from .._errors import OverBudget, OverMemory
 from .._methods import METHODS
 from .._methods.paper import greedy
+from .._methods.target import Target
 from .._methods.task import Interrupted, Outcome, Task
 from .._source.budget import parameters
 from .._source.function import GridFunction
@@ -41,14 +41,23 @@ class Job:
     given: Sequence[Tensor] | None = None  # the input's cores
     pivots: IndexSets | None = None
     remains: Remains | None = None  # of the call that made the input
-    make_source: Callable[[GridFunction, torch.dtype | None, Evaluation], Source] = Source
-    shape: list[int] | None = None  # of the grid that the methods see, where that is a part of the function's
+
+    @property
+    def grid_shape(self) -> list[int]:
+        """As the methods see it."""
+        return self.function.grid.shape
+
+    def source(self, evaluation: Evaluation, target: Target, hints: Tensor) -> Source:
+        return Source(self.function, None if self.given is None else self.given[0].dtype, evaluation)
+
+    def report(self, task: Task, started: float) -> Report:
+        return Report(self.origin, self.options, task, started, self.given)
 
 
 def run(job: Job) -> Report:
     """Nothing is evaluated before every option is checked."""
     started, options, function = time.perf_counter(), job.options, job.function
-    grid_shape, device = job.shape or function.grid.shape, working_device(function.device)
+    grid_shape, device = job.grid_shape, working_device(function.device)
     shape = [*grid_shape, *function.shape[len(grid_shape) :]]
     own = None if job.given is None else [core.shape[2] for core in job.given[:-1]]
     target, evaluation = options.target(shape, own), options.evaluation()
@@ -56,7 +65,6 @@ def run(job: Job) -> Report:
     hints = options.hinted(grid_shape, function.outputs, device)
     limits = optional_number(options.max_iter, "max_iter", 1), optional_number(options.val_size, "val_size", 1) or 0
     seed = Sampler(checked_seed(options.seed), device).seed
-    dtype = None if job.given is None else job.given[0].dtype
     start = None if job.given is None else from_cores(job.given, job.given[0].dtype)
     samples = None if options.cache is None else options.cache._open(function.grid)
     if samples is not None:
@@ -65,15 +73,16 @@ def run(job: Job) -> Report:
 
     def attempt(evaluation: Evaluation) -> Report:
         remains = job.remains if job.remains is not None and job.remains.suit(function, evaluation) else None
-        source = job.make_source(function, dtype, evaluation)
+        source = job.source(evaluation, target, hints)
         source.require_room(LEAST_FIBRES * sum(shape) + limits[1], "Use shorter modes")
         if not target.promises_eps:
             source.require_room(parameters(shape, target.ranks), "Lower ranks_tt")
         state = None if remains is None else remains.taken_up(source)
-        report = Report(job.origin, options, source, target, started, job.given, start)
-        show = None if options.callback is None else report.show
-        task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, show, *limits, state)
-        return report.of(_outcome(options.method, task))
+        task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, None, *limits, state)
+        report = job.report(task, started)
+        return report.of(
+            _outcome(options.method, task if options.callback is None else replace(task, show=report.show))
+        )
 
     with closing(Progress(options.verbose, evaluation.max_evals)) as progress:
         evaluation = replace(evaluation, progress=progress)

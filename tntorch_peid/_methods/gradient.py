@@ -36,11 +36,7 @@ def cores_with_graph(train: Train, source: Source) -> list[Tensor]:
     rows = [root, *pivots.left]
     patches = list(map(Patch.block, rows, source.shape, [*pivots.right, root]))
     blocks = source.sample_anew(patches)
-    if source.evaluation.samples is not None and not source.agrees_with_memo(patches, blocks):
-        raise ValueError(
-            "cache holds other values than the function now returns, as happens when its parameters "
-            "have moved. Use a new SampleCache, or a new name, for each set of parameters."
-        )
+    require_fresh_cache(source, patches, blocks)
     lefts = _inverse_frames(train, rows)
     rights = _inverse_frames(reverse(train), [root, *mirrored(pivots.right)])[::-1]
 
@@ -54,6 +50,15 @@ def cores_with_graph(train: Train, source: Source) -> list[Tensor]:
             step = step - value[:, :, : len(shared)] @ shared
         cores.append(value + torch.nn.functional.pad(step, (0, core.rank - step.shape[2])))
     return cores
+
+
+def require_fresh_cache(source: Source, patches: Sequence[Patch], blocks: Sequence[Tensor]) -> None:
+    """`blocks` are from `sample_anew`."""
+    if source.evaluation.samples is not None and not source.agrees_with_memo(patches, blocks):
+        raise ValueError(
+            "cache holds other values than the function now returns, as happens when its parameters "
+            "have moved. Use a new SampleCache, or a new name, for each set of parameters."
+        )
 
 
 def _inverse_frames(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:

@@ -31,9 +31,10 @@ class Budget:
     A `rehearsal` plans as if there were no limit, but pays for nothing, so it gets as far as a cache reaches.
     """
 
-    def __init__(self, limit: int | None, shape: Sequence[int], *, rehearsal: bool = False) -> None:
+    def __init__(self, limit: int | None, shape: Sequence[int], rehearsal: bool = False) -> None:
         self.limit, self.rehearsal = limit, rehearsal
         self.spent = 0
+        self.set_aside = 0  # for what follows the method
         self.owes_gradient = False  # only values can show it
         self._shape = shape
 
@@ -62,4 +63,4 @@ class Budget:
 
     def _left(self, reserve: Reserve) -> int:
         gradient = parameters(self._shape, reserve.ranks) if self.owes_gradient and reserve.ranks is not None else 0
-        return (self.limit or 0) - self.spent - reserve.points - gradient
+        return (self.limit or 0) - self.spent - self.set_aside - reserve.points - gradient

@@ -1,4 +1,4 @@
-"""From indices to the function's arguments: coordinates of a domain, or entries of other tensors."""
+"""From indices to the function's arguments: coordinates of a domain or a box, or entries of other tensors."""
 
 from __future__ import annotations
 
@@ -9,7 +9,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._algebra.polynomials import Rule
 from .patch import Patch, Selection
+
+BETWEEN = 254  # with the two nodes of a bit, an index still fits a byte
+GOLDEN = 0.6180339887498949  # its multiples share no pattern with any nodes
 
 
 class AxesGrid:
@@ -51,30 +55,44 @@ class TrainsGrid:
         return torch.stack(columns).T if by_mode else torch.stack(columns, 1)
 
 
-class BitsGrid:
-    """A quantics grid: argument j is the middle of the cell that its bits, coarsest first, name."""
+def bit_modes(bits: Sequence[int]) -> list[tuple[int, int]]:
+    """For each mode its axis, and how many finer modes that axis has. An axis without bits is one mode."""
+    depths = [max(1, count) for count in bits]
+    return [(axis, depth - 1 - j) for j in range(max(depths)) for axis, depth in enumerate(depths) if j < depth]
 
-    argument = "bits"
 
-    def __init__(self, bounds: Tensor, owners: Sequence[int]) -> None:
-        """`bounds` is (arity, 2), and mode k is the next bit of axis `owners[k]`."""
-        self.shape, self.arity = [2] * len(owners), len(bounds)
-        self._places = bounds.new_zeros(len(owners), len(bounds), dtype=torch.float64)
-        depth = [0] * len(bounds)
-        for k, axis in enumerate(owners):
-            depth[axis] += 1
-            self._places[k, axis] = 0.5 ** depth[axis]
-        self._middle = self._places.new_tensor([0.5 ** (bits + 1) for bits in depth])
-        self.arrays = [bounds, self._places]
+class BoxGrid:
+    """`bounds=`: an axis's coarser modes are the bits of a cell, and its last mode is a place in that cell.
+
+    A last mode has the nodes of its rule, and then the points `between` them. docs/formats.md fixes both.
+    """
+
+    argument = "bounds"
+
+    def __init__(self, bounds: Tensor, bits: Sequence[int], rules: Sequence[Rule], adaptive: bool) -> None:
+        """`bounds` is (arity, 2), and each mode has a rule."""
+        self.bits, self.rules, self.adaptive, self.arity = list(bits), list(rules), adaptive, len(bounds)
+        # No nodes, whose last digits depend on the machine: a cache knows a grid by these arrays.
+        self.arrays = [bounds, torch.tensor([adaptive, *bits], device=bounds.device)]
+        self.modes, like = bit_modes(bits), rules[0].nodes
+        steps = torch.arange(BETWEEN, dtype=like.dtype, device=like.device)
+        self.between = (steps + (steps + 1) * GOLDEN % 1) * (2 / BETWEEN) - 1
+        parts = []
+        for (axis, finer), rule in zip(self.modes, rules, strict=True):
+            places = (rule.nodes + 0.5) / 2 if finer else (torch.cat([rule.nodes, self.between]) + 1) / 2
+            parts.append(places * 0.5 ** (max(1, bits[axis]) - 1 - finer))
+        self.shape, self._fractions = list(map(len, parts)), AxesGrid(parts)
+        self._owners = torch.tensor([axis for axis, _ in self.modes], device=like.device)
 
     def arguments(self, points: Selection, by_mode: bool) -> Tensor:
         """A new (count, arity) matrix."""
-        bounds = self.arrays[0]
-        fractions = points.indices(torch.float64) @ self._places + self._middle  # exact up to 52 bits
-        return torch.lerp(bounds[:, 0], bounds[:, 1], fractions.to(bounds.dtype))
+        bounds, device = self.arrays[0], self._owners.device
+        parts = self._fractions.arguments(Selection(points.patch.to(device), points.positions.to(device)), False)
+        fractions = parts.new_zeros(len(parts), self.arity).index_add_(1, self._owners, parts)  # exact up to 52 bits
+        return torch.lerp(bounds[:, 0], bounds[:, 1], fractions.to(bounds.dtype).to(bounds.device))
 
 
-Grid = AxesGrid | TrainsGrid | BitsGrid
+Grid = AxesGrid | TrainsGrid | BoxGrid
 
 
 def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:

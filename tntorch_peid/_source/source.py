@@ -58,7 +58,7 @@ class Source:
         self.function, self.outputs = function, function.outputs
         self.shape, self.grid_shape = function.shape, function.grid.shape
         self.device = working_device(function.device)
-        self.budget = Budget(evaluation.max_evals, function.grid.shape, rehearsal=evaluation.rehearsal)
+        self.budget = Budget(evaluation.max_evals, function.grid.shape, evaluation.rehearsal)
         self.budget.owes_gradient = function.plainly_differentiable()
         self.journal = Journal(evaluation.samples, evaluation.identity)
         self.seconds = 0.0

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._algebra.indices import every_index
 from ..._algebra.linalg import norm, ratio, unit
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import Train, add, entries, right_orthogonal, root_mean_square, scaled, to_dense
+from ..._algebra.train import Train, add, entries, right_orthogonal, root_mean_square, scaled, shape_of, to_dense
 from ..._source.budget import NOTHING, Reserve
 from ..._source.patch import Patch
 from ..._source.source import Source
@@ -42,10 +42,16 @@ def least_error(train: Train, points: Tensor, values: Tensor) -> float:
 
 
 class Check:
-    """Values at uniform points, and at as many for each guide where that train is large. `extend` draws them."""
+    """Values at uniform points, and at as many for each guide where that train is large. `extend` draws them.
 
-    def __init__(self, source: Source, sampler: Sampler, guides: Sequence[Train] = ()) -> None:
-        self._source, self._sampler = source, sampler
+    With a `corner`, the trains describe only the part of the source's grid that starts at this index.
+    """
+
+    def __init__(
+        self, source: Source, sampler: Sampler, guides: Sequence[Train] = (), corner: Tensor | int = 0
+    ) -> None:
+        self._source, self._sampler, self._corner = source, sampler, corner
+        self._shape = shape_of(guides[0]) if guides else source.shape
         self._laws = [law for law in map(_normalised, guides) if law is not None]
         self.points = torch.zeros(0, len(source.shape), dtype=torch.long, device=source.device)
         self.values = self._rarity = torch.zeros(0, dtype=torch.float64, device=source.device)
@@ -56,12 +62,12 @@ class Check:
         """Take in `count` more points; with `unused`, that many which the run has not asked for, if it finds them."""
         source, laws = self._source, self._laws
         share = -(-count * (SPARE_DRAWS if unused else 1) // (len(laws) + 1))
-        drawn = [self._sampler.spread(source.shape, share), *(self._sampler.by_magnitude(law, share) for law in laws)]
+        drawn = [self._sampler.spread(self._shape, share), *(self._sampler.by_magnitude(law, share) for law in laws)]
         # In turns, so that every head of the list is a fair mixture.
         points = source.journal.settle(f"check {len(laws)}", torch.stack(drawn, 1).flatten(0, 1))
         points = source.first_unused(points, count) if unused else points[:count]
         roots = torch.stack([self._rarity.new_ones(len(points)), *(entries(law, points).abs() for law in laws)])
-        self.values = torch.cat([self.values, source.at(points, reserve)])
+        self.values = torch.cat([self.values, source.at(points + self._corner, reserve)])
         self.points = torch.cat([self.points, points])
         self._rarity = torch.cat([self._rarity, math.sqrt(len(roots)) / norm(roots, 0)])
         self._known = []
