@@ -49,8 +49,9 @@ def test_other_dtypes_reach_the_best_error(dtype):
 
 
 def test_an_input_that_cannot_be_beaten_comes_back_as_a_copy():
-    cores = random_cores([20] * 4, [3] * 3)
-    result, report = peid_refine(cores, **table(full(cores) + torch.randn([20] * 4)), return_info=True)
+    """The grid is too large to evaluate in full, which would allow a fit to the noise itself."""
+    cores = random_cores([24] * 5, [3] * 4)
+    result, report = peid_refine(cores, **table(full(cores) + torch.randn([24] * 5)), return_info=True)
     assert equal(result, cores)
     assert all(a.data_ptr() != b.data_ptr() for a, b in zip(result.cores, cores, strict=True))
     assert report["reduction_factor"] == 1

@@ -48,7 +48,8 @@ def test_evaluations_are_linear_in_n_and_d():
     def cost(d, n):
         function, domain = problems.hilbert(d, n)
         counted = Counted(function)
-        assert greedy_cross(counted, domain, ranks_tt=4, return_info=True)[1]["nsamples"] == counted.count
+        runs = [greedy_cross(counted, domain, ranks_tt=4, seed=seed, return_info=True) for seed in range(3)]
+        assert sum(info["nsamples"] for _, info in runs) == counted.count
         return counted.count
 
     assert cost(6, 400) < 4.4 * cost(6, 100)

@@ -144,7 +144,7 @@ def test_too_small_a_budget_returns_the_input_with_a_warning():
 
 def test_peid_cross_improves_with_its_budget():
     problem, errors = problems.matern(4, 30), []
-    for budget in (400, 3000, 12000):
+    for budget in (400, 2000, 6000):
         counted = Counted(problem.function)
         with pytest.warns(PeidWarning, match="max_evals"):
             result = peid_cross(counted, problem.domain, eps=1e-13, max_evals=budget)

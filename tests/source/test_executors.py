@@ -101,10 +101,12 @@ class Lazy(ThreadPoolExecutor):
 
     def __init__(self, monkeypatch):
         super().__init__(1)
+        self.first_patches = []
         self.queue, self.backlogs, self.patches, wait = [], [], [], dispatch.wait
 
         def run_one(*args, **options):
             self.backlogs.append(len(self.queue))
+            self.first_patches = self.first_patches or list(self.patches)
             future, job = self.queue.pop()
             future.set_result(job())
             return wait(*args, **options)
@@ -121,7 +123,7 @@ class Lazy(ThreadPoolExecutor):
 def test_all_blocks_are_submitted_at_once_as_index_sets(method, start, monkeypatch):
     executor = Lazy(monkeypatch)
     peid_refine(*start, method=method, executor=executor, batch_size=10**6)
-    assert executor.backlogs[0] == 4
+    assert [patch.left.shape[1] for patch in executor.first_patches] in ([0, 1, 2, 3], [0, 1, 3, 2])
     block = executor.patches[1]
     assert block.left.numel() + block.middle.numel() + block.right.numel() < block.count / 10
 

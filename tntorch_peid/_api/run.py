@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from .._adapter.info import Origin
+from .._algebra.indices import block_sizes
 from .._algebra.linalg import working_device
 from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
@@ -77,6 +78,8 @@ def run(job: Job) -> Report:
         source.require_room(LEAST_FIBRES * sum(shape) + limits[1], "Use shorter modes")
         if not target.promises_eps:
             source.require_room(parameters(shape, target.ranks), "Lower ranks_tt")
+        if extra is not None:
+            source.require_room(block_sizes(shape, extra, [1] * len(shape)))
         state = None if remains is None else remains.taken_up(source)
         task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, None, *limits, state)
         report = job.report(task, started)

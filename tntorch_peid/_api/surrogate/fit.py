@@ -63,7 +63,9 @@ class FitReport(Report):
         plain, tails = self._coefficients(outcome.train)
         self.cores = self._with_graph(plain) if budget.owes_gradient else plain
         error = math.hypot(outcome.error, *tails) if self._grid.adaptive else outcome.error
-        allowed = self.target.eps if self._met else max(self.target.eps, self.source.rounding_error(), 2 * outcome.error)
+        allowed = (
+            self.target.eps if self._met else max(self.target.eps, self.source.rounding_error(), 2 * outcome.error)
+        )
         if outcome.stop_reason != "callback":
             error = max(error, self._least_error_between(plain, allowed))
         if error > allowed and self.target.promises_eps:

@@ -156,7 +156,10 @@ class Surrogate(torch.nn.Module):
         bounds = self.bounds.real
         if self.bits.any():
             return [(rule.nodes + 0.5).to(bounds) for rule in self._rules]
-        return [torch.lerp(*ends, ((r.nodes + 1) / 2).to(bounds)) for ends, r in zip(bounds, self._rules, strict=True)]
+        return [
+            torch.lerp(ends[0], ends[1], ((r.nodes + 1) / 2).to(bounds))
+            for ends, r in zip(bounds, self._rules, strict=True)
+        ]
 
     @property
     @without_autocast

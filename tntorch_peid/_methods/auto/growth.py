@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 from ..._algebra.linalg import needed
+from ..._algebra.train import feasible_ranks
 from ..._source.source import Source
 from ..checks.hunt import LEAST_EFFORT
 from ..target import UNLIMITED, Spectra, Target
@@ -38,6 +39,7 @@ class Growth:
     def __init__(self, source: Source, target: Target, oversampling: Sequence[int] | None, spectra: Spectra) -> None:
         self._source, self._target = source, target
         self._spare = [max(1, p) for p in oversampling or [1] * len(spectra)]
+        self._room = feasible_ranks([UNLIMITED] * len(spectra), source.shape)
         self._tightness = TIGHTNESS
         self._watched = 0, math.inf  # the samples, and what was unseen then
         self.idle = 0  # sweeps in a row that added nothing
@@ -92,8 +94,10 @@ class Growth:
     def _observe(self, spectra: Spectra, cut_off: Sequence[bool]) -> None:
         source = self._source
         self._spectra, self._least = spectra, [0] * len(spectra)
-        self._expected = [continued(v, source.floor) if cut else v for v, cut in zip(spectra, cut_off, strict=True)]
-        self.aim = max(self._target.aim(self._expected), source.rounding_error(1))
+        bonds = zip(spectra, cut_off, self._room, strict=True)
+        self._expected = [continued(values, source.floor)[:room] if cut else values for values, cut, room in bonds]
+        # The steps may go by a forecast, but no verdict does.
+        self.aim, self._forecast = (max(self._target.aim(s), source.rounding_error(1)) for s in (spectra, self._expected))
         self._unseen = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
         # The nearer the end of the budget, the shorter the steps.
         descent = max(DESCENT, 0.5 * DESCENT ** min(1.0, source.budget.available() / (4 * source.used + 1)))
@@ -101,7 +105,7 @@ class Growth:
 
     @property
     def _final(self) -> float:
-        return max(self._source.floor, self._tightness * self.aim / math.sqrt(len(self._spectra)))
+        return max(self._source.floor, self._tightness * self._forecast / math.sqrt(len(self._spectra)))
 
     def start_with(self, counts: Sequence[int]) -> None:
         """The next sweep picks at least so many rows."""

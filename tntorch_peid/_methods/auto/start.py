@@ -12,6 +12,7 @@ from ..._algebra.indices import block_sizes
 from ..._algebra.train import Train, left_orthogonal, ranks_of, right_orthogonal
 from ..._errors import OverBudget
 from ..._source.budget import NOTHING, Reserve
+from ..._source.patch import Patch
 from ..checks.estimate import Check
 from ..checks.ledger import Ledger
 from ..checks.search import along_fibres, large_value
@@ -87,6 +88,10 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, growth: Growth, r
         for row in (row for rows in sets for row in rows.to(source.device)):
             point = torch.nn.functional.pad(row, (d - len(row), 0) if backward else (0, d - len(row)))
             skeleton.take(point, bool(backward), len(row))
+    for rows, columns in zip(*task.pivots or ([], []), strict=True):
+        # A mode's points are chosen from the input, so the blocks lack the very entries at which the pivots cross.
+        crossings = Patch(rows[:, :-1], rows[:, -1:], columns[None]).to(source.device)
+        ledger.at(crossings.indices(), reserve)
     _choose(skeleton, form.mirrored_right, fitted[::-1], backward=True)
     growth.start_with(fitted)
     return skeleton

@@ -17,7 +17,7 @@ from ..._source.budget import Reserve
 from ..._source.patch import Patch
 from ..target import SURPRISE
 from . import probes
-from .estimate import difference
+from .estimate import SPARE_DRAWS, difference
 from .ledger import Ledger, Sampled, on_patches
 from .search import climb
 
@@ -109,8 +109,12 @@ class Hunt:
         if concentrated and min(values[-1] for values in form.spectra) < SURPRISE * level and not self._has_roamed:
             # A train that has dropped something is wrong in the outskirts, where a check hardly draws.
             since, law = ledger.mark(), [form.right[0].holding(unit(form.right[0].data)), *form.right[1:]]
-            drawn = sampler.by_magnitude(law, min(OUTSKIRTS, source.used // 2), FLATTENING)
-            ledger.at(source.journal.settle("outskirts", drawn), reserve)
+            before, count = source.used, min(OUTSKIRTS, source.used // 2)
+            for _ in range(SPARE_DRAWS):  # in few variables most draws are repeats
+                drawn = source.journal.settle("outskirts", sampler.by_magnitude(law, count, FLATTENING))
+                ledger.at(source.first_unused(drawn, before + count - source.used), reserve)
+                if source.used - before > count / 2:
+                    break
             yield since
             self._has_roamed = True
 

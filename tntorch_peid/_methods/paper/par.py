@@ -11,7 +11,7 @@ from ..._algebra.linalg import apply_left
 from ..._algebra.pivots import closed
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Train, from_cores
-from .sweep import Bonds, Sweep, column_basis, frame_inverse
+from .sweep import Bonds, Sweep, column_basis, frame_inverse, visible
 
 
 def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
@@ -28,8 +28,10 @@ def factor(
     cores, frame = [], blocks[0].new_ones(1, 1)
     for k, block in enumerate(blocks):
         basis = column_basis(block, ranks[k], tolerance)
-        cores.append(apply_left(frame_inverse(frame), basis))
-        frame = basis[positions(rows[k + 1][:, :-1], rows[k]), rows[k + 1][:, -1]]
+        following = basis[positions(rows[k + 1][:, :-1], rows[k]), rows[k + 1][:, -1]]
+        kept = visible(following)
+        cores.append(apply_left(frame_inverse(frame), basis[:, :, kept]))
+        frame = following[:, kept]
     return from_cores(cores, frame.dtype), frame
 
 

@@ -10,7 +10,7 @@ from ..._algebra.indices import empty_prefix
 from ..._algebra.linalg import apply_left
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core, Train, interface
-from .sweep import Bonds, Sweep, column_basis, frame_inverse
+from .sweep import Bonds, Sweep, column_basis, frame_inverse, visible
 
 
 def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
@@ -27,8 +27,10 @@ def factor(
 ) -> tuple[Train, Tensor]:
     cores, frame = [], blocks[0].new_ones(1, 1)
     for k, block in enumerate(blocks):
-        cores.append(Core(column_basis(apply_left(frame_inverse(frame), block), ranks[k], tolerance)))
-        frame = interface(cores, rows[k + 1])
+        basis = column_basis(apply_left(frame_inverse(frame), block), ranks[k], tolerance)
+        frame = interface([*cores, Core(basis)], rows[k + 1])
+        kept = visible(frame)
+        cores, frame = [*cores, Core(basis[:, :, kept])], frame[:, kept]
     return cores, frame
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..._algebra.indices import with_point
@@ -53,6 +54,14 @@ class Sweep:
 def frame_inverse(frame: Tensor) -> Tensor:
     """A frame is a product of factorisations, so its zeros are well above one roundoff, and must not be inverted."""
     return pseudo_inverse(frame, cutoff(steps=FRAME_STEPS))
+
+
+def visible(frame: Tensor) -> Tensor:
+    """The directions that the rows can tell from stronger ones. A solve would give others a share of those."""
+    heights = torch.linalg.qr(frame, mode="r").R.diagonal().abs()
+    seen = heights > cutoff(steps=FRAME_STEPS) * heights.max()
+    seen[0] |= ~seen.any()
+    return seen.nonzero()[:, 0]
 
 
 def column_basis(block: Tensor, rank: int, tolerance: float) -> Tensor:
