@@ -99,4 +99,4 @@ def strong_rows(matrix: Tensor) -> Tensor:
 
 def apply_left(matrix: Tensor, core: Tensor) -> Tensor:
     """Multiply a matrix into the first axis of a three-way array."""
-    return (matrix @ core.flatten(1)).view(len(matrix), *core.shape[1:])
+    return (matrix @ core.flatten(1)).view(matrix.shape[0], *core.shape[1:])

@@ -18,6 +18,7 @@ from .linalg import apply_left, norm, widened
 
 WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
 IN_CACHE, LEAST_STEP = 2**16, 16  # entries and rows of an array that is used once: a larger one costs page faults
+WORTH_SORTING = 2**21  # multiplications, which take about as long as sorting the rows by their index
 
 
 @dataclass(frozen=True)
@@ -50,18 +51,31 @@ class Core:
 
     def advance(self, state: Tensor, index: Tensor) -> Tensor:
         """Row p of `state` times slice `index[p]`: (P, r) to (P, r')."""
-        step = max(LEAST_STEP, IN_CACHE // (max(self.data.shape[: 2 if self.basis is not None else 1]) * self.rank))
-        if len(state) > step:
+        count, (r, s, rank) = index.shape[0], self.data.shape
+        if count * s * r * rank > WORTH_SORTING and count > self.size and s > 2:
+            return self._advance_by_tiles(state, index)
+        step = max(LEAST_STEP, IN_CACHE // ((r if self.basis is None else max(r, s)) * rank))
+        if count > step:
             return torch.cat(list(map(self.advance, state.split(step), index.split(step))))
-        if self.basis is None:
-            if self.size <= len(self.data):  # the smaller of two intermediate arrays
-                return apply_left(state, self.data)[torch.arange(len(state), device=state.device), index] * math.sqrt(
-                    self.size
-                )
-            return torch.bmm(state[:, None], self.data.transpose(0, 1)[index])[:, 0] * math.sqrt(self.size)
-        if len(self.data) < self.data.shape[1] / 4:  # the smaller of two intermediate arrays
+        # Each way has the smaller of two intermediate arrays.
+        if self.basis is None and s <= r:
+            return apply_left(state, self.data)[torch.arange(count, device=state.device), index] * math.sqrt(s)
+        if self.basis is None or r < s / 4:
             return torch.bmm(state[:, None], self.slices(index).transpose(0, 1))[:, 0]
-        return torch.bmm(self.basis[index][:, None], apply_left(state, self.data))[:, 0]
+        return torch.bmm(self.basis.index_select(0, index)[:, None], apply_left(state, self.data))[:, 0]
+
+    def _advance_by_tiles(self, state: Tensor, index: Tensor) -> Tensor:
+        """Rows of one index fill tiles, and each tile is one product of matrices."""
+        ordered, order = index.sort()
+        present, group, counts = ordered.unique_consecutive(return_inverse=True, return_counts=True)
+        height = max(1, min(4 * LEAST_STEP, len(index) // len(present) // 2))
+        tiles = (counts + height - 1) // height
+        gaps = tiles * height - counts
+        places = torch.arange(len(index), device=index.device) + (gaps.cumsum(0) - gaps)[group]
+        places = torch.empty_like(places).put_(order, places)
+        slices = self.slices(present).transpose(0, 1).contiguous().repeat_interleave(tiles, 0)
+        padded = state.new_zeros(len(slices) * height, state.shape[1]).index_copy_(0, places, state)
+        return torch.bmm(padded.view(len(slices), height, -1), slices).flatten(0, 1).index_select(0, places)
 
     def pairs(self, rows: Tensor, index: Tensor) -> Tensor:
         """Row `rows[p]` of slice `index[p]`, for each p: (P, r')."""

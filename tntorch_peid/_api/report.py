@@ -18,6 +18,7 @@ from .._algebra.pivots import pivots_of
 from .._algebra.train import from_cores, ranks_of
 from .._methods.gradient import cores_with_graph
 from .._methods.task import Interrupted, Outcome, Task
+from .._source.state import plain_algebra
 from .options import Options
 from .remains import Remains
 from .shortfalls import shortfalls, warn
@@ -46,7 +47,8 @@ class Report:
 
     def show(self, outcome: Outcome) -> None:
         """Hand a train to the callback, and raise Interrupted if that wants to stop."""
-        shown = self._preview(outcome)
+        with plain_algebra():
+            shown = self._preview(outcome)
         with self.source.function.state.applied(own_process=True):
             if self.options.callback(*shown):
                 raise Interrupted(replace(outcome, stop_reason="callback"))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from .._adapter.info import Origin
@@ -104,7 +105,8 @@ def run(job: Job) -> Report:
 
 def _outcome(method: str, task: Task) -> Outcome:
     try:
-        outcome = (greedy.cross if method == GREEDY else METHODS[method])(task)
+        with torch.inference_mode():  # the methods make many small arrays, for which autograd's records cost a tenth
+            outcome = (greedy.cross if method == GREEDY else METHODS[method])(task)
         if task.show is not None and not (outcome.stop_reason == "max_evals" and task.source.budget.rehearsal):
             task.show(outcome)
     except Interrupted as interruption:

@@ -61,11 +61,11 @@ class GridFunction:
 
     def __call__(self, chunk: Chunk, own_process: bool = True) -> Tensor:
         """The (count, outputs or 1) values, in the dtype that the function gave them. They may be NaN."""
-        with torch.set_grad_enabled(self.state.grad):
+        with self.state.applied(own_process):
+            if any(array.requires_grad for array in self.grid.arrays):
+                chunk = [points.cloned() for points in chunk]  # a graph cannot hold indices from inference mode
             matrix = self.arguments(chunk, by_mode=self.function_arg == "vectors")
-            with self.state.applied(own_process):
-                output = self._call(matrix)
-            values = self._checked(output, len(matrix))
+            values = self._checked(self._call(matrix), matrix.shape[0])
         return values.detach() if self.detached else values
 
     def _call(self, matrix: Tensor) -> Any:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.polynomials import Rule
-from .patch import Patch, Selection
+from .patch import FEW_NUMBERS, Patch, Selection
 
 BETWEEN = 254  # with the two nodes of a bit, an index still fits a byte
 GOLDEN = 0.6180339887498949  # its multiples share no pattern with any nodes
@@ -32,6 +32,8 @@ class AxesGrid:
         """A new (count, arity) matrix, column-major if `by_mode`."""
         patch, nodes, starts = points.patch, self._nodes, self._starts
         k = patch.left.shape[1]
+        if len(points) * self.arity <= FEW_NUMBERS:
+            return nodes.take(points.indices() + starts)
         parts = patch.left + starts[:k], patch.middle + starts[k], patch.right + starts[k + 1 :]
         return points.gather(nodes.take(parts[0]), nodes.take(parts[1]), nodes.take(parts[2]), by_mode)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._algebra.linalg import working_dtype
 from .patch import Patch
 
-SMALL_RUN = 2**10  # merging runs this short takes no longer than searching one more
+SMALL_RUN = 2**11  # merging runs this short takes no longer than searching one more
 RUN_RATIO = 4  # of neighbouring runs' lengths: few runs to search, and few merges of each key
 
 Run = tuple[Tensor, Tensor]  # sorted keys, and their slots
@@ -62,11 +62,11 @@ class Memo:
         with self._lock:
             slots = torch.full_like(keys, -1, dtype=torch.int32)
             for known, held in self._runs:
-                places = torch.searchsorted(known, keys).clamp_max_(len(known) - 1)
+                places = torch.searchsorted(known, keys).clamp_max_(known.shape[0] - 1)
                 slots = torch.where(known.take(places) == keys, held.take(places), slots)
             new = (slots < 0).nonzero()[:, 0]
-            if len(new):
-                given = torch.arange(self.size, self.size + len(new), dtype=torch.int32, device=self.device)
+            if new.shape[0]:
+                given = torch.arange(self.size, self.size + new.shape[0], dtype=torch.int32, device=self.device)
                 self._add((keys.take(new), given))
                 slots.put_(new, given)
             return slots
@@ -76,7 +76,7 @@ class Memo:
 
     def fill(self, slots: Tensor, values: Tensor) -> None:
         """Keep finite (count, width) `values`."""
-        with self._lock:
+        with self._lock, torch.inference_mode():  # in which the table may have been made
             if self.dtype is None or (values.is_complex() and not self.values.is_complex()):
                 self.dtype = values.dtype
                 self.values = self.values.to(working_dtype(values.dtype)).expand(-1, values.shape[1]).contiguous()

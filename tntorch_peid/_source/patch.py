@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+FEW_NUMBERS = 2**13  # indices; spelling out so many takes less time than the calls that would avoid it
+
 
 @dataclass(frozen=True)
 class Patch:
@@ -40,7 +42,7 @@ class Patch:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.left), self.middle.shape[1], self.right.shape[1]
+        return self.left.shape[0], self.middle.shape[1], self.right.shape[1]
 
     @property
     def count(self) -> int:
@@ -57,6 +59,8 @@ class Patch:
         return spread(self.left, self.middle, self.right, self.shape)
 
     def to(self, device: torch.device) -> Patch:
+        if self.left.device == device:
+            return self
         return Patch(self.left.to(device), self.middle.to(device), self.right.to(device))
 
     def without_last_mode(self) -> tuple[Patch, Tensor]:
@@ -93,7 +97,11 @@ class Selection:
     positions: Tensor
 
     def __len__(self) -> int:
-        return len(self.positions)
+        return self.positions.shape[0]
+
+    def cloned(self) -> Selection:
+        patch = Patch(self.patch.left.clone(), self.patch.middle.clone(), self.patch.right.clone())
+        return Selection(patch, self.positions.clone())
 
     def trimmed(self) -> Selection:
         """The same points, in no more of the patch than they span."""
@@ -127,6 +135,8 @@ class Selection:
 
 def spread(left: Tensor, middle: Tensor, right: Tensor, shape: tuple[int, int, int], by_mode: bool = False) -> Tensor:
     """Broadcast the three parts of a patch to a new (count, d) matrix, column-major if `by_mode`."""
+    if shape[1:] == (1, 1) and len(middle) == shape[0] and not (by_mode or right.shape[2]):
+        return torch.cat([left, middle], 1)
     k, d = left.shape[1], left.shape[1] + 1 + right.shape[2]
     full = left.new_empty(d, *shape).permute(1, 2, 3, 0) if by_mode else left.new_empty(*shape, d)
     full[..., :k] = left[:, None, None]

@@ -37,7 +37,8 @@ class Visits:
         return slots, ~self._seen.index_select(0, slots), inverse
 
     def mark(self, slots: Tensor, seen: bool) -> None:
-        self._seen[slots] = seen
+        with torch.inference_mode():  # in which the flags may have been made
+            self._seen[slots] = seen
         self.count += len(slots) if seen else -len(slots)
 
 
@@ -68,7 +69,7 @@ class Request:
             first = torch.full_like(slots, len(order), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
             wanted = torch.zeros_like(order, dtype=torch.bool).put_(first, missing)
         counts = [patch.count for patch in group]
-        return map(Piece, group, slots.take(inverse).split(counts), wanted.split(counts))
+        return map(Piece, group, slots.take(inverse).split_with_sizes(counts), wanted.split_with_sizes(counts))
 
     def withdraw(self) -> None:
         """Forget that these points were asked for."""
@@ -81,9 +82,10 @@ class Request:
         slots, room = [], limit
         for piece in (piece for pieces in self._pieces for piece in pieces):
             positions = piece.wanted.nonzero()[:, 0]
-            whole = len(positions) <= room
-            while len(positions):
-                taken, positions = Selection(piece.patch, positions[:room]), positions[room:]
+            first, whole = 0, len(positions) <= room
+            while first < positions.shape[0]:
+                taken = Selection(piece.patch, positions if whole else positions[first : first + room])
+                first += len(taken)
                 chunk.append(taken if whole else taken.trimmed())
                 slots.append(piece.slots.take(taken.positions))
                 room -= len(taken)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,7 +19,7 @@ from .dispatch import Label, Workers
 from .function import Chunk, GridFunction
 from .journal import Journal
 from .memo import Memo
-from .patch import Patch, Selection
+from .patch import FEW_NUMBERS, Patch, Selection
 from .progress import Progress
 from .request import Request, Visits, only
 from .samples import Samples
@@ -115,6 +116,10 @@ class Source:
 
     def sample(self, patches: Sequence[Patch], reserve: Reserve = NOTHING) -> list[Tensor]:
         """The (A, S, C) values of each patch. Raises OverBudget rather than eat into `reserve`."""
+        counts = [patch.count for patch in patches]
+        if len(patches) > 1 and sum(counts) * len(self.shape) <= FEW_NUMBERS:
+            flat = self.at(torch.cat([patch.indices() for patch in patches]), reserve)
+            return [part.view(patch.shape) for part, patch in zip(flat.split_with_sizes(counts), patches, strict=True)]
         runs, outputs = zip(*map(self._as_runs, patches), strict=True)
         request = Request(self._visits, runs)
         try:
@@ -125,9 +130,7 @@ class Source:
             raise
         table = self.memo.values
         found = (
-            table.view(-1).index_select(0, slots.view(-1)).view_as(slots)
-            if i is None
-            else table[slots, i.to(table.device)]
+            table.take(slots.long()) if i is None else table[slots, i.to(table.device)]
             for slots, i in zip(request.slots(), outputs, strict=True)
         )
         return [self._finished(values.to(self.device, self.dtype), p) for values, p in zip(found, patches, strict=True)]
@@ -226,7 +229,7 @@ class Source:
             nonlocal unpaid
             self._count(chunk, values)
             # The sum is a cheap first look; it can overflow where the entries do not.
-            good = None if values.detach().sum().isfinite() else values.isfinite().all(1)
+            good = None if cmath.isfinite(values.detach().sum().item()) else values.isfinite().all(1)
             if good is None or good.all():
                 self._keep(slots, chunk, values)
             else:

@@ -44,7 +44,8 @@ class TorchState:
                 stack.enter_context(self.device)
             if self.inference != torch.is_inference_mode_enabled():
                 stack.enter_context(torch.inference_mode(self.inference))
-            stack.enter_context(torch.set_grad_enabled(self.grad))
+            if self.grad != torch.is_grad_enabled():
+                stack.enter_context(torch.set_grad_enabled(self.grad))
             for kind, _ in _autocasts():
                 stack.enter_context(torch.autocast(kind, enabled=False))
             for kind, dtype in self.autocasts:

@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..._algebra.canonical import prominence
 from ..._algebra.linalg import norm
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core
@@ -32,6 +31,7 @@ class Block:
         self.values = known.new_zeros(0, 0, 0)
         self._tests = mode.points.new_zeros(0, 3)  # row, index, column
         self._truth = known.new_zeros(0)
+        self._passed = math.inf  # the level at which the tests passed, since the last one came
 
     @property
     def exhausted(self) -> bool:
@@ -57,6 +57,7 @@ class Block:
     def watch(self, place: Tensor, value: Tensor) -> None:
         """Make a test of a known entry at the (1, 3) row, index and column."""
         self._tests, self._truth = torch.cat([self._tests, place]), torch.cat([self._truth, value])
+        self._passed = math.inf
 
     def sample(self, rows: Rows, columns: Rows, ledger: Ledger, sampler: Sampler, reserve: Reserve) -> None:
         """Evaluate what the sets have gained, and some new tests, in one request."""
@@ -69,10 +70,11 @@ class Block:
         parts += [(slice(a), slice(s), slice(c, None))] if a and c < shape[2] else []
         patches = [Patch.block(rows.index[i], points[j], columns.index[m]) for i, j, m in parts]
         if self.mode.basis is not None:
+            # All but one lie in the new rows and columns, if there are any.
+            skipped = points.new_tensor([a % shape[0], 0, c % shape[2]])
             places = sampler.uniform(shape, self.mode.tests)
+            places[1:] = places[1:] % (points.new_tensor(shape) - skipped) + skipped
             places[:, 1] = self.mode.draw(self.mode.tests, sampler)
-            places[1:, 0] = places[1:, 0] % (shape[0] - a) + a if a < shape[0] else places[1:, 0]
-            places[1:, 2] = places[1:, 2] % (shape[2] - c) + c if c < shape[2] else places[1:, 2]
             places = ledger.source.journal.settle(f"tests {shape}", places)
             tests = _points(places, rows, columns)
             patches.append(Patch.points(tests))
@@ -94,11 +96,11 @@ class Block:
     ) -> int:
         """If the tests show that `core` misses more than `level`, add up to `most` whole fibres. How many it took."""
         source, basis = ledger.source, self.mode.basis
-        if basis is None or not len(self._tests) or most < 1:
+        if basis is None or not len(self._tests) or most < 1 or level >= self._passed:
             return 0
-        a, i, c = self._tests.T
+        a, i, c = self._tests.unbind(1)
         standing, at_tests = rows.prominence[a] * columns.prominence[c], basis[i]
-        misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / standing).abs() / prominence(at_tests)
+        misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / standing).abs() / self.mode.standing[i]
         typical = float(norm(core.data)) / math.sqrt(len(rows) * len(columns))
         allowed = max(MODE_SHARE * level, NOISE * source.floor) * typical
         miss, worst = float(norm(misses)) / math.sqrt(min(len(misses), DILUTION)), self._tests[:0, 0]
@@ -107,6 +109,7 @@ class Block:
             worst = misses.topk(min(count, len(misses))).indices
         worst = source.journal.settle(f"fibres {len(misses)}", worst)
         if not len(worst):
+            self._passed = level
             return 0
         fibres = ledger.fibres(self.k, _points(self._tests[worst], rows, columns), reserve).T / standing[worst]
         before, self.mode = (
@@ -119,4 +122,5 @@ class Block:
 
 
 def _points(places: Tensor, rows: Rows, columns: Rows) -> Tensor:
-    return torch.cat([rows.index[places[:, 0]], places[:, 1:2], columns.index[places[:, 2]]], 1)
+    a, i, c = places.unbind(1)
+    return torch.cat([rows.index.index_select(0, a), i[:, None], columns.index.index_select(0, c)], 1)

@@ -97,7 +97,9 @@ class Growth:
         bonds = zip(spectra, cut_off, self._room, strict=True)
         self._expected = [continued(values, source.floor)[:room] if cut else values for values, cut, room in bonds]
         # The steps may go by a forecast, but no verdict does.
-        self.aim, self._forecast = (max(self._target.aim(s), source.rounding_error(1)) for s in (spectra, self._expected))
+        self.aim, self._forecast = (
+            max(self._target.aim(s), source.rounding_error(1)) for s in (spectra, self._expected)
+        )
         self._unseen = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
         # The nearer the end of the budget, the shorter the steps.
         descent = max(DESCENT, 0.5 * DESCENT ** min(1.0, source.budget.available() / (4 * source.used + 1)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -45,6 +46,16 @@ class Mode:
     solver: Tensor  # from values at the points to a core's data
     tests: int = LEAST_TESTS  # the single entries that would have shown the recent basis vectors
 
+    @functools.cached_property
+    def standing(self) -> Tensor:
+        """The prominence of each index."""
+        assert self.basis is not None
+        return prominence(self.basis)
+
+    @functools.cached_property
+    def _odds(self) -> Tensor:
+        return self.standing.square().index_fill_(0, self.points, 0)[None]
+
     @classmethod
     def empty(cls, size: int, dtype: torch.dtype, device: torch.device) -> Mode:
         nothing, index = torch.zeros(size, 0, dtype=dtype, device=device), torch.arange(size, device=device)
@@ -80,7 +91,7 @@ class Mode:
         """Twice the draws that it takes to hit where `vector` has its weight: many for a narrow bump in a new place."""
         if self.basis is None or not len(self.points):
             return 0
-        return min(self.size // 2, int(2 * (vector.abs().square() / prominence(self.basis)).square().mean()))
+        return min(self.size // 2, int(2 * (vector.abs().square() / self.standing).square().mean()))
 
     def fit(self, block: Tensor) -> Core:
         """The core that interpolates an (a, points, c) block."""
@@ -90,8 +101,7 @@ class Mode:
 
     def draw(self, count: int, sampler: Sampler) -> Tensor:
         """Indices at which to test the basis: no points, and more often where it is large."""
-        assert self.basis is not None
-        return sampler.choose(prominence(self.basis).square_().index_fill_(0, self.points, 0)[None], count)[0]
+        return sampler.choose(self._odds.clone(), count)[0]
 
 
 def relative(fibre: Tensor) -> Tensor:
