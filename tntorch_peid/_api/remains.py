@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._source.function import GridFunction
-from .._source.memo import Memo
 from .._source.patch import Patch
+from .._source.request import Visits
 from .._source.source import Evaluation, Source
 
 WITNESSES = 16  # known points that are evaluated again; they show any change of the function but a local one
@@ -21,7 +21,7 @@ LEAST_BUDGET = 4 * WITNESSES  # below it, they would cost more than the samples 
 class Remains:
     function: GridFunction
     nodes: list[Tensor]  # a copy of the grid's arrays, which training may move
-    memo: Memo
+    visits: Visits
     state: Any  # auto's
 
     @classmethod
@@ -30,7 +30,7 @@ class Remains:
         if state is None or source.budget.owes_gradient:
             return None
         return cls(
-            source.function, [array.detach().clone() for array in source.function.grid.arrays], source.memo, state
+            source.function, [array.detach().clone() for array in source.function.grid.arrays], source.visits, state
         )
 
     def suit(self, function: GridFunction, evaluation: Evaluation) -> bool:
@@ -49,13 +49,14 @@ class Remains:
 
     def taken_up(self, source: Source) -> Any:
         """The state, with the values handed to `source`; or None if the function has changed since."""
-        if source.memo is self.memo:  # one cache, whose name says that it has not
+        if source.memo is self.visits.memo:  # one cache, whose name says that it has not
+            source.adopt(self.visits.continued(source.memo))
             return self.state
         if source.evaluation.samples is not None:
             return None  # a cache must come to hold all that the run rests on
         witnesses = [Patch.points(self.state.paid.witnesses(WITNESSES))]
-        values, own = source.sample_anew(witnesses), source.memo
-        source.adopt(self.memo.copy())
+        values, own = source.sample_anew(witnesses), source.visits
+        source.adopt(self.visits.continued(self.visits.memo.copy()))
         if not source.budget.owes_gradient and source.agrees_with_memo(witnesses, values):
             return self.state
         source.adopt(own)

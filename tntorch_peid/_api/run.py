@@ -82,6 +82,7 @@ def run(job: Job) -> Report:
         if extra is not None:
             source.require_room(block_sizes(shape, extra, [1] * len(shape)))
         state = None if remains is None else remains.taken_up(source)
+        source.journal.branch(f"after {source.used}")
         task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, None, *limits, state)
         report = job.report(task, started)
         return report.of(

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from .._algebra.canonical import Canonical
+from .._algebra.linalg import needed
 from .._algebra.rounding import ranks_within, truncated
 from .._algebra.train import Train, add, entries, feasible_ranks, needles, ranks_of, root_mean_square, shape_of
 
@@ -17,6 +18,7 @@ UNLIMITED = 2**31
 NEAR = 0.18  # a wide train this far below the rounding's error adds at most 1.6% to it
 WIDE_SHARE = 0.75  # of eps; it leaves the rounding as much as TT-SVD's tolerance uses
 SAFE_SHARE = 0.9  # of eps; the rest is for the check's own uncertainty
+BOLD_SHARES = 0.7, 0.85, 1.0, 1.15, 1.3  # of eps, that cuts may drop if a check agrees; a step is about one rank
 SURPRISE = 15  # the largest of many ordinary errors is up to about ten times their root mean square
 # A flat spectrum looks like noise until its rank is reached, so an error above a quarter is given up to this rank.
 LARGE_ERROR, LARGE_RANK = 0.25, 100
@@ -57,6 +59,10 @@ class Target(ABC):
     @abstractmethod
     def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
         """The train to offer for a `wide` one, and its relative distance from that."""
+
+    def bolder_cuts(self, wide: Canonical, wide_error: float, held: Sequence[int]) -> Iterator[tuple[Train, float]]:
+        """Cuts ever further below the `held` ranks, which only a check can justify."""
+        yield from ()
 
     @abstractmethod
     def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
@@ -105,7 +111,23 @@ class Accuracy(Target):
     def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
         # Short of eps, what lies far below the error is dropped all the same: it is mostly noise.
         room = math.sqrt(max(0.0, (SAFE_SHARE * self.eps) ** 2 - wide_error**2))
-        return truncated(wide.right, ranks_within(wide.spectra, self.ranks, room or NEAR * min(wide_error, 1.0) / 2))
+        if not room:
+            return truncated(wide.right, ranks_within(wide.spectra, self.ranks, NEAR * min(wide_error, 1.0) / 2))
+        return truncated(wide.right, self._ranks(wide, room, self.eps))
+
+    def bolder_cuts(self, wide: Canonical, wide_error: float, held: Sequence[int]) -> Iterator[tuple[Train, float]]:
+        for share in BOLD_SHARES if 0 < wide_error <= self.eps else ():
+            # The wide train's weak directions hold its own error besides the function's.
+            ranks = self._ranks(wide, share * self.eps, self.eps + 2 * wide_error**2 / self.eps)
+            if sum(ranks) < sum(held):
+                held = ranks
+                yield truncated(wide.right, ranks)
+
+    def _ranks(self, wide: Canonical, room: float, eps: float) -> list[int]:
+        """The lowest that drop no more than `room`, but none below those of TT-SVD for `eps`."""
+        tolerance, lowest = eps / math.sqrt(max(1, len(self.ranks))), ranks_within(wide.spectra, self.ranks, room)
+        bonds = zip(wide.spectra, lowest, self.ranks, strict=True)
+        return [min(cap, max(rank, needed(values, tolerance))) for values, rank, cap in bonds]
 
     def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
         return "eps" if error <= self.eps else "rmax" if self.capped(ranks, shape) else otherwise

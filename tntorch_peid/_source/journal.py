@@ -22,6 +22,10 @@ class Journal:
     def __init__(self, samples: Samples | None = None, identity: str = "") -> None:
         self._samples, self._history = samples, identity.encode()
 
+    def branch(self, fact: str) -> None:
+        """File all later choices under this `fact` too."""
+        self._history += fact.encode()
+
     def settle(self, question: str, proposal: Tensor) -> Tensor:
         """What an earlier run chose here, or else the (count, ...) indices `proposal`, which are then recorded."""
         if self._samples is None:

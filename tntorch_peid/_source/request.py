@@ -22,11 +22,17 @@ class Piece(NamedTuple):
 
 
 class Visits:
-    """Which slots of a memo one call has asked for. Methods count these, so that a cache changes no decision."""
+    """Which slots of a memo one call, with those that it continues, has asked for. Methods count these, so that a cache changes no decision."""
 
     def __init__(self, memo: Memo) -> None:
         self.memo, self.count = memo, 0
         self._seen = torch.zeros(0, dtype=torch.bool, device=memo.device)
+
+    def continued(self, memo: Memo) -> Visits:
+        """For another call, on this memo or a copy of it."""
+        twin = Visits(memo)
+        twin.count, twin._seen = self.count, self._seen.clone()
+        return twin
 
     def unseen(self, patches: Sequence[Patch]) -> tuple[Tensor, Tensor, Tensor]:
         """The slots of the distinct points, whether each is new to this call, and for each point which it is."""

@@ -68,17 +68,17 @@ class Source:
         self._workers = Workers(function, evaluation.executor)
         if self._samples is not None:
             self._samples.require_kind(None, self.outputs or 1)
-        self.adopt(Memo(function.grid.shape, self.device) if self._samples is None else self._samples.memo)
+        self.adopt(Visits(Memo(function.grid.shape, self.device) if self._samples is None else self._samples.memo))
 
-    def adopt(self, memo: Memo) -> None:
+    def adopt(self, visits: Visits) -> None:
         """Go on from these values of the function. Only before the first `sample`."""
-        self.memo, self._visits = memo, Visits(memo)
+        self.memo, self.visits = visits.memo, visits
         self._note_memo()
 
     @property
     def used(self) -> int:
         """The distinct points that this call has asked for, whether it paid for them or not."""
-        return self._visits.count
+        return self.visits.count
 
     @property
     def all_zero(self) -> bool:
@@ -121,7 +121,7 @@ class Source:
             flat = self.at(torch.cat([patch.indices() for patch in patches]), reserve)
             return [part.view(patch.shape) for part, patch in zip(flat.split_with_sizes(counts), patches, strict=True)]
         runs, outputs = zip(*map(self._as_runs, patches), strict=True)
-        request = Request(self._visits, runs)
+        request = Request(self.visits, runs)
         try:
             if request.price:
                 self._pay(request, reserve)
@@ -148,7 +148,7 @@ class Source:
 
     def first_unused(self, points: Tensor, count: int) -> Tensor:
         """The longest head of `points` that holds at most `count` points which this call has not asked for."""
-        _, new, inverse = self._visits.unseen([self._as_runs(Patch.points(points))[0].to(self.memo.device)])
+        _, new, inverse = self.visits.unseen([self._as_runs(Patch.points(points))[0].to(self.memo.device)])
         order = torch.arange(len(points), device=inverse.device)
         first = torch.full_like(new, len(points), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
         arrivals = first[new].sort().values
@@ -190,7 +190,7 @@ class Source:
         """Whether `blocks` from `sample_anew` are what the memo holds, wherever it holds anything."""
         for patch, block in zip(patches, blocks, strict=True):
             run, outputs = self._as_runs(patch)
-            slots, _, inverse = self._visits.unseen([run.to(self.memo.device)])
+            slots, _, inverse = self.visits.unseen([run.to(self.memo.device)])
             held = self.memo.values[slots[inverse].view(run.shape), 0 if outputs is None else outputs.to(slots.device)]
             change = (self._finished(held.to(self.device), patch) - block.detach()).nan_to_num(0.0)
             # Another batch can change the last digits of a value, and a change of the function far more.

@@ -14,6 +14,7 @@ from ..._algebra.train import Train, constant, ranks_of
 from ..._source.budget import Reserve
 from ..checks.estimate import Check, difference, least_error
 from ..checks.ledger import Ledger
+from ..target import SAFE_SHARE
 from ..task import Outcome, Task
 
 FIRST_POINTS = 32  # enough to show the values' kind and to pick a start
@@ -106,6 +107,16 @@ class Contest:
         self.history.append(held)
         self._task.source.evaluation.progress.show_error(held)
         return gain
+
+    def trim(self, form: Canonical) -> None:
+        """Lower the ranks while the check finds room: what is dropped can be the wide train's error itself."""
+        target, check = self._task.target, self.check
+        wide_error = check.errors(form.right, size=form.size)[0]
+        for cut, distance in target.bolder_cuts(form, wide_error, ranks_of(self.best)):
+            error = check.error_after(form.right, wide_error, cut, distance, form.size)
+            if error * (1 + check.doubt(cut)) > SAFE_SHARE * target.eps:
+                break
+            self._best, self.history[-1] = cut, error
 
     def outcome(self, reason: str, unchecked: Canonical | None = None, suspects: Tensor | None = None) -> Outcome:
         """The best train, or the input unless that is clearly beaten. It takes no sample, and changes nothing.

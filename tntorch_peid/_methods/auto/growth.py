@@ -45,6 +45,7 @@ class Growth:
         self.idle = 0  # sweeps in a row that added nothing
         self.settled = False
         self._progress = 0, math.inf  # the samples and the error, when that last fell
+        self._least_error = math.inf
         self._widths: list[float] | None = None  # the rows of each bond, while the data look like noise
         self._observe(spectra, [True] * len(spectra))
 
@@ -53,7 +54,9 @@ class Growth:
         level, arrived = self.level, self.level <= self._final
         self.idle = self.idle + 1 if factor <= 1 else 0
         self._observe(spectra, cut_off)
-        if self.idle:
+        if self._source.budget.binds and factor <= SETTLED:
+            self.level = max(self._final, min(self.level, level * self._descent))
+        elif self.idle:
             self.level = self._final
         ends = [values[-1] for values, cut in zip(spectra, cut_off, strict=True) if cut]
         resolved = math.hypot(*ends) <= self._tightness * self.aim
@@ -64,24 +67,25 @@ class Growth:
 
         `widths` are the rows or columns that each bond holds.
         """
-        then, earlier = self._progress
+        (then, earlier), self._least_error = self._progress, min(self._least_error, error)
         if error < earlier / (NO_NOISE if self.noisy else PROGRESS):
             self._progress, self._widths = (self._source.used, error), None
         elif not self.noisy and self._source.used >= (2 if like_noise else 8) * max(then, LEAST_EFFORT):
             self._widths = list(map(float, widths))
 
     def after_find(self) -> None:
-        self._progress, self._widths = (0, math.inf), None
+        self._progress, self._least_error, self._widths = (0, math.inf), math.inf, None
 
     @property
     def noisy(self) -> bool:
         return self._widths is not None
 
-    def most_rank(self, bond: int) -> int:
-        """Of a spectrum that does not end, as much as the rows can fit without amplifying the rest."""
-        if self._widths is None:
+    def most_rank(self, bond: int, sampled: Sequence[float]) -> int:
+        """Of a spectrum that does not end: what stands above the noise, or what the rows can fit without harm."""
+        if self._widths is None or len(sampled) >= self._room[bond]:
             return UNLIMITED
-        return max(self._target.least_ranks[bond], int(self._widths[bond]) // ROWS_PER_RANK)
+        signal = needed(sampled, self._least_error)
+        return max(self._target.least_ranks[bond], signal, int(self._widths[bond]) // ROWS_PER_RANK)
 
     def is_slow(self) -> bool:
         """Whether twice the samples have not halved what is unseen, as with noise. Each doubling is judged once."""
@@ -101,9 +105,12 @@ class Growth:
             max(self._target.aim(s), source.rounding_error(1)) for s in (spectra, self._expected)
         )
         self._unseen = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
-        # The nearer the end of the budget, the shorter the steps.
-        descent = max(DESCENT, 0.5 * DESCENT ** min(1.0, source.budget.available() / (4 * source.used + 1)))
-        self.level = max(self._final, descent * self._unseen)
+        self.level = max(self._final, self._descent * self._unseen)
+
+    @property
+    def _descent(self) -> float:
+        """The nearer the end of the budget, the shorter the steps."""
+        return max(DESCENT, 0.5 * DESCENT ** min(1.0, self._source.budget.available() / (4 * self._source.used + 1)))
 
     @property
     def _final(self) -> float:

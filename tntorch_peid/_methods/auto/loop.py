@@ -28,7 +28,7 @@ def _loop(run: Steps) -> Outcome:
         enough, stalled = run.is_enough(score), run.has_stalled(score)
         if not (enough or stalled):
             run.try_harder(score)
-        elif not run.hunt(score):
+        elif not run.hunt(score, stalled and not enough):
             return run.finish("precision" if enough else "stalled")
         if run.is_out_of_checks():
             return run.cut_short("max_iter")

@@ -16,7 +16,7 @@ from ..checks.estimate import Check
 from ..checks.hunt import Hunt
 from ..checks.ledger import Ledger
 from ..checks.trace import trace
-from ..target import UNLIMITED
+from ..target import SAFE_SHARE, UNLIMITED
 from ..task import Outcome, Task
 from .contest import Contest, Score
 from .growth import Growth
@@ -37,6 +37,7 @@ class Steps:
         self._ledger = Ledger(task.source, task.state.paid if task.state else None)
         self._contest, self._hunt = Contest(task, self._ledger), Hunt(self._ledger, task.sampler)
         self._oversampled: list[tuple[int, Train]] = []  # the samples and the best train, at checks of noise
+        self._stalled_at: list[Train] = []  # the best train, if a find has ended a stall and has yet to prove itself
         self.form: Canonical | None = None  # the last sweep's wide train
         self._earlier: Train | None = None
         self._sweeps = self._shown_at = 0
@@ -79,7 +80,12 @@ class Steps:
         return score
 
     def is_enough(self, score: Score) -> bool:
-        return score.bound <= self._growth.aim or (score.wide_error <= self._source.rounding_error() and score.gain < 2)
+        # The aim leaves room to round, which is not worth its price where the error falls slowly.
+        laboured = self._growth.noisy or not self._growth.settled
+        exact = score.wide_error <= self._source.rounding_error() and score.gain < 2
+        return (
+            score.bound <= self._growth.aim or exact or (laboured and self._target.is_met_by(score.bound / SAFE_SHARE))
+        )
 
     def has_stalled(self, score: Score) -> bool:
         """Whether, with rows to spare, twice the samples have brought no gain that the target finds worthwhile."""
@@ -90,6 +96,7 @@ class Steps:
         self._growth.after_check(score.wide_error, like_noise, widths)
         self._oversampled = [*self._oversampled, (used, self._contest.best)] if self._growth.noisy else []
         earlier = [train for samples, train in self._oversampled if (2 if like_noise else 4) * samples <= used]
+        earlier += self._stalled_at
         return bool(earlier) and not flat and self._contest.gain_over(earlier[-1]) < self._target.worthwhile
 
     def is_out_of_checks(self) -> bool:
@@ -97,14 +104,18 @@ class Steps:
 
     def try_harder(self, score: Score) -> None:
         assert self.form is not None
+        self._stalled_at = []
         if self._growth.settled:
             self._growth.tighten(score.bound)
             if score.wide_error > self._growth.aim:
                 self._take_in(self._contest.check.worst_points(self.form.right, TRACED))
 
-    def hunt(self, score: Score) -> bool:
+    def hunt(self, score: Score, stalled: bool) -> bool:
         """Whether there was a find. Those that can be dealt with together become pivots."""
         assert self.form is not None
+        if stalled and self._stalled_at:
+            return False  # noise has finds without end, and the last ones brought nothing
+        self._stalled_at = [self._contest.best] if stalled else []
         level, uniform = max(self._growth.aim, score.wide_error), self._contest.check.uniform_values
         finds = self._hunt.finds(self.form, self._skeleton.sampled(), level, uniform, Reserve(0, self._reserve.ranks))
         if not len(finds):
@@ -131,6 +142,8 @@ class Steps:
 
     def finish(self, otherwise: str) -> Outcome:
         """`otherwise` is the reason for stopping, should the target not be met."""
+        if self.form is not None and not self._contest.check.exact:
+            self._contest.trim(self.form)
         outcome = self._outcome(otherwise)
         reason = self._target.verdict(outcome.error, ranks_of(outcome.train), self._source.shape, otherwise)
         return replace(outcome, stop_reason=reason)

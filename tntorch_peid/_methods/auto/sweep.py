@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.linalg import apply_left, left_singular, needed, pseudo_inverse
@@ -12,6 +14,7 @@ from ..._source.budget import Reserve
 from .growth import Growth
 from .skeleton import Skeleton
 
+DAMPING = 0.5  # with less, noise still grows from bond to bond; with more, smooth functions take more samples
 DEPTH = 0.01  # of the level; the samples can understate a direction by about this much
 
 
@@ -25,13 +28,14 @@ def sweep(skeleton: Skeleton, growth: Growth, backward: bool, reserve: Reserve) 
     source, side, d = skeleton.source, skeleton.side(backward), len(skeleton.blocks)
     train, cut_off, pinched = [], [], False
     frame = torch.ones(1, 1, dtype=source.dtype, device=source.device)
+    doubts = [0.0]
     for step in range(d):
         block = skeleton.block_at(step, backward)
         if not source.budget.binds:
             block.recall(growth.level, skeleton.ledger)
         core = skeleton.core(block, growth.level, reserve)
         data = core.data.permute(2, 1, 0) if backward else core.data
-        data = apply_left(pseudo_inverse(frame / side[step].prominence[:, None]), data)
+        data = apply_left(_solver(frame / side[step].prominence[:, None], doubts), data)
         if step + 1 == d:
             train.append(core.holding(data))
             break
@@ -49,7 +53,7 @@ def sweep(skeleton: Skeleton, growth: Growth, backward: bool, reserve: Reserve) 
         clear = needed(sampled, max(DEPTH * growth.level, source.floor))
         rank = min(clear, room, max(count, len(side[step + 1])))
         if clear == len(sampled):
-            rank = min(rank, growth.most_rank(block.k - backward))
+            rank = min(rank, growth.most_rank(block.k - backward, sampled))
         core = core.holding(vectors[:, :rank].unflatten(0, data.shape[:2]))
         frame = skeleton.grow(
             step,
@@ -62,8 +66,18 @@ def sweep(skeleton: Skeleton, growth: Growth, backward: bool, reserve: Reserve) 
         train.append(core)
         pinched |= room < count
         cut_off.append(rank < clear or (rank == len(sampled) and not limited))
+        unexplained = math.hypot(*sampled[rank:]) if rank < len(sampled) else sampled[-1] * cut_off[-1]
+        doubts = [DAMPING * min(1.0, unexplained / value) if value else 0.0 for value in sampled[:rank]]
     form = Canonical.of(train)
     return Swept(form.reversed(), cut_off[::-1], pinched) if backward else Swept(form, cut_off, pinched)
+
+
+def _solver(frame: Tensor, doubts: list[float]) -> Tensor:
+    """Least squares, damped in directions that are hardly stronger than what the frame does not explain.
+
+    Undamped, such a direction amplifies noise where the rows see it badly, and the next bond does so again.
+    """
+    return pseudo_inverse(torch.cat([frame, frame.new_tensor(doubts).diag()]))[:, : len(frame)]
 
 
 def _room(skeleton: Skeleton, held: int, price: int, reserve: Reserve) -> int:

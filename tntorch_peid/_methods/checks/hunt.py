@@ -44,7 +44,7 @@ class Hunt:
         self.reported = torch.zeros(0, len(self._source.shape), dtype=torch.long, device=self._source.device)
         self._bar = float(SURPRISE)
         self._last: tuple[Canonical, float, int] | None = None  # the train at the last finds, their worst, their number
-        self._has_spread = self._has_climbed = self._has_roamed = False
+        self._done = ledger.paid.searches
 
     def finds(
         self, form: Canonical, blocks: Sequence[Sampled], level: float, uniform: Tensor, reserve: Reserve
@@ -91,22 +91,22 @@ class Hunt:
         sparse = self._sparse_windows(form, blocks, rows, columns, level)
         concentrated = float(uniform.abs().median()) <= max(CONCENTRATED, SURPRISE * level) * form.size
         points = self._probes(blocks, rows, columns, wary=bool(sparse) or len(self.reported) > 0)
-        if not self._has_spread:
+        if "spread" not in self._done:
             count = UNIFORM[1] if concentrated else min(UNIFORM[1], max(UNIFORM[0], LEAST_EFFORT - source.used))
             lines = probes.edges(source.shape, source.device)
             points.append(lines if len(lines) and not uniform.any() else sampler.spread(source.shape, count))
         ledger.at(source.journal.settle("probes", torch.cat(points)), reserve)
-        self._has_spread = True
+        self._done.add("spread")
         yield since
         if sparse:
             ledger.sample(sparse, reserve)
             yield 0
-        if concentrated and not self._has_climbed:
+        if concentrated and "climb" not in self._done:
             since, top = ledger.mark(), max(float(values.abs().max()) for _, values in blocks)
             climb(ledger, sampler, CLIMBERS, math.sqrt(level) * top, reserve)
             yield since
-            self._has_climbed = True  # only a search that found nothing is the last
-        if concentrated and min(values[-1] for values in form.spectra) < SURPRISE * level and not self._has_roamed:
+            self._done.add("climb")  # only a search that found nothing is the last
+        if concentrated and min(values[-1] for values in form.spectra) < SURPRISE * level:
             # A train that has dropped something is wrong in the outskirts, where a check hardly draws.
             since, law = ledger.mark(), [form.right[0].holding(unit(form.right[0].data)), *form.right[1:]]
             before, count = source.used, min(OUTSKIRTS, source.used // 2)
@@ -116,7 +116,6 @@ class Hunt:
                 if source.used - before > count / 2:
                     break
             yield since
-            self._has_roamed = True
 
     def _probes(self, blocks: Sequence[Sampled], rows: list[Tensor], columns: list[Tensor], wary: bool) -> list[Tensor]:
         shape, sampler, ends = self._source.shape, self._sampler, 4 * END_ROWS if wary else END_ROWS
@@ -145,9 +144,11 @@ class Hunt:
                 sides = rows[k][:first], columns[end - 1][:second]
                 windows.append(probes.whole_window(sides[0], shape[k:end], sides[1]))
         modelled = on_patches(form, windows) if windows else []
-        shares = [
-            float((values.abs() <= level * form.size * standing).double().mean()) for values, standing in modelled
-        ]
+        shares = []
+        for values, standing in modelled:
+            # Beside a very prominent row, all of a smooth window is below the tolerance.
+            small = (level * form.size * standing).clamp_max(CONCENTRATED * values.abs().amax((1, 2), keepdim=True))
+            shares.append(float((values.abs() <= small).double().mean()))
         sparse = torch.tensor([j for j, share in enumerate(shares) if share > SPARSE], dtype=torch.long, device="cpu")
         return [windows[j] for j in self._source.journal.settle(f"sparse {len(windows)}", sparse).tolist()]
 

@@ -25,6 +25,7 @@ class Paid(NamedTuple):
     points: list[tuple[Tensor, Tensor]]
     fibres: dict[int, tuple[Tensor, Tensor]]  # for each mode, points on them
     patches: list[Sampled]
+    searches: set[str]  # those of a hunt that need not be made again
 
     def witnesses(self, count: int) -> Tensor:
         """Some points by which to know the function again: the largest, and some from all stages of the run."""
@@ -38,9 +39,9 @@ class Ledger:
 
     def __init__(self, source: Source, earlier: Paid | None = None) -> None:
         self.source = source
-        points, fibres, patches = earlier or Paid([], {}, [])
+        points, fibres, patches, searches = earlier or Paid([], {}, [], set())
         self._points, self._fibres, self._patches = list(points), dict(fibres), list(patches)
-        self.paid = Paid(self._points, self._fibres, self._patches)
+        self.paid = Paid(self._points, self._fibres, self._patches, set(searches))
 
     def note(self, points: Tensor, values: Tensor) -> None:
         self._points.append((points.int(), values))
