@@ -87,7 +87,7 @@ class Target(ABC):
 
 class Ranks(Target):
     promises_eps = False
-    worthwhile = 1.02  # on noise the excess over the best error is then about as much
+    worthwhile = 1.025  # on noise the excess over the best error is then about as much
 
     def likely_ranks(self, wide: Train | None) -> list[int]:
         return self.ranks

@@ -41,7 +41,8 @@ class Growth:
         self._spare = [max(1, p) for p in oversampling or [1] * len(spectra)]
         self._room = feasible_ranks([UNLIMITED] * len(spectra), source.shape)
         self._tightness = TIGHTNESS
-        self._watched = 0, math.inf  # the samples, and what was unseen then
+        self._watched: list[tuple[int, float]] = []  # the samples, and what was unseen then
+        self._slow_at = 0
         self.idle = 0  # sweeps in a row that added nothing
         self.settled = False
         self._progress = 0, math.inf  # the samples and the error, when that last fell
@@ -88,12 +89,13 @@ class Growth:
         return max(self._target.least_ranks[bond], signal, int(self._widths[bond]) // ROWS_PER_RANK)
 
     def is_slow(self) -> bool:
-        """Whether twice the samples have not halved what is unseen, as with noise. Each doubling is judged once."""
-        then, unseen = self._watched
-        if self._source.used < 2 * then:
-            return False
-        self._watched = self._source.used, self._unseen
-        return self._unseen > unseen / 2
+        """Whether twice the samples have not halved what is unseen, as with noise. It says so twice in a doubling."""
+        used = self._source.used
+        earlier = [unseen for samples, unseen in self._watched if 2 * samples <= used]
+        self._watched.append((used, self._unseen))
+        slow = bool(earlier) and self._unseen > earlier[-1] / 2 and used >= math.sqrt(2) * self._slow_at
+        self._slow_at = used if slow else self._slow_at
+        return slow
 
     def _observe(self, spectra: Spectra, cut_off: Sequence[bool]) -> None:
         source = self._source

@@ -22,7 +22,7 @@ from ..._source.patch import Patch
 from ..._source.source import Source
 
 CHECK_POINTS = 600  # for an error to within about 5%
-DENSE = 12  # the kurtosis of Gaussian noise is 3, and the points' weights can triple it
+DENSE = 0.15  # the median error over the root mean square: 0.67 for Gaussian noise, less where its level varies
 SPARE_DRAWS = 4  # enough while a quarter of the draws are new
 
 
@@ -124,8 +124,8 @@ class Check:
 
     def is_dense(self, train: Train) -> bool:
         """Whether the train's error is spread over the points as noise is, and not held by a few."""
-        squares = unit(self.residual(train)).abs().square()
-        return len(squares) * float(squares.square().sum()) < DENSE
+        sizes = unit(self.residual(train)).abs()
+        return float(sizes.median()) * math.sqrt(len(sizes)) > DENSE
 
     def error_after(self, wide: Train, wide_error: float, train: Train, distance: float, size: float) -> float:
         """The error of a `train` at a known relative `distance` from `wide`, which has the root mean square `size`.
