@@ -43,6 +43,11 @@ class Target(ABC):
     def worthwhile(self) -> float:
         """The factor by which twice the samples must lower the error, for the work to go on."""
 
+    @property
+    @abstractmethod
+    def patience(self) -> tuple[float, float]:
+        """The factor by which the error must fall, within what factor of the samples, for more rank to be the cure."""
+
     @abstractmethod
     def likely_ranks(self, wide: Train | None) -> list[int] | None:
         """Those of the result, should the work end one sweep after `wide`."""
@@ -88,6 +93,7 @@ class Target(ABC):
 class Ranks(Target):
     promises_eps = False
     worthwhile = 1.025  # on noise the excess over the best error is then about as much
+    patience = 1.5, 3  # oversampling reaches the best train of given ranks too, and sooner
 
     def likely_ranks(self, wide: Train | None) -> list[int]:
         return self.ranks
@@ -102,6 +108,7 @@ class Ranks(Target):
 class Accuracy(Target):
     promises_eps = True
     worthwhile = 1.1  # noise gains less; a jump across the axes, the slowest true convergence, gains 1.2
+    patience = 1.15, 8  # a smaller fall can be the check's own scatter
 
     def likely_ranks(self, wide: Train | None) -> list[int] | None:
         return (

@@ -114,7 +114,8 @@ class Contest:
         wide_error = check.errors(form.right, size=form.size)[0]
         for cut, distance in target.bolder_cuts(form, wide_error, ranks_of(self.best)):
             error = check.error_after(form.right, wide_error, cut, distance, form.size)
-            if error * (1 + check.doubt(cut)) > SAFE_SHARE * target.eps:
+            mostly_error = error**2 - wide_error**2 < 0.6 * distance**2  # the function's own part adds in full
+            if not mostly_error or error * (1 + check.doubt(cut)) > SAFE_SHARE * target.eps:
                 break
             self._best, self.history[-1] = cut, error
 

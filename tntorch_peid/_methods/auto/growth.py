@@ -15,7 +15,6 @@ TIGHTNESS = 0.7  # of the aim, shared among the bonds; interpolation adds the re
 STRIDE = 0.6  # the share of the predicted missing rank that one sweep adds: a row too many is paid for good
 DESCENT = 1e-3  # one sweep aims at most this far below the error, so a run cut short has spent evenly
 SETTLED = 1.03  # a sweep that grows the blocks by less has little left to change
-PROGRESS = 1.15  # a smaller fall of the error can be the check's own scatter
 NO_NOISE = 10  # oversampling cannot lower the error of noise by this factor
 WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
 ROWS_PER_RANK = 3  # a fit then amplifies noise by a fifth, of which rounding removes most
@@ -69,9 +68,10 @@ class Growth:
         `widths` are the rows or columns that each bond holds.
         """
         (then, earlier), self._least_error = self._progress, min(self._least_error, error)
-        if error < earlier / (NO_NOISE if self.noisy else PROGRESS):
+        progress, span = self._target.patience
+        if error < earlier / (NO_NOISE if self.noisy else progress):
             self._progress, self._widths = (self._source.used, error), None
-        elif not self.noisy and self._source.used >= (2 if like_noise else 8) * max(then, LEAST_EFFORT):
+        elif not self.noisy and self._source.used >= (2 if like_noise else span) * max(then, LEAST_EFFORT):
             self._widths = list(map(float, widths))
 
     def after_find(self) -> None:

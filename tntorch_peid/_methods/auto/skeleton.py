@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from .block import Block
 from .rows import Rows, widest
 
 LEAST_FIBRES = 8  # that a visit may add to a mode; beyond it a basis at most doubles, which bounds the cost of noise
+ROWS_PER_FIND = 32  # so finds that repeat each other waste little of a block
 TEMPER = 0.9  # of the rows' weights; with all of them no corner would stand out, and with none it would take every row
 
 
@@ -73,6 +75,11 @@ class Skeleton:
     def widths(self) -> list[int]:
         """For each bond, its rows or its columns, whichever are more."""
         return [max(len(a), len(b)) for a, b in zip(self.rows[1:], self._mirrored_columns[:0:-1], strict=True)]
+
+    @property
+    def stride(self) -> int:
+        """The finds that one bond takes at once. Some may show the same fault, which matters less at high ranks."""
+        return 1 + max(self.widths) // ROWS_PER_FIND
 
     def owed(self) -> int:
         """At most what the next sweep pays for the sets as they are."""
@@ -180,12 +187,12 @@ class Skeleton:
         return path
 
     def absorb(self, finds: Tensor, reserve: Reserve) -> Tensor:
-        """Include each find whose modes in doubt no worse one has claimed, if it is affordable. Gives those."""
-        claimed: set[int] = set()
-        taken = []
-        for number, point in enumerate(finds[: 2 * len(self.blocks)]):
+        """Include each find whose modes in doubt worse ones have not used up, if it is affordable. Gives those."""
+        claimed: Counter[int] = Counter()
+        taken, stride = [], self.stride
+        for number, point in enumerate(finds[: 2 * stride * len(self.blocks)]):
             modes = self.doubted(point)
-            if claimed.isdisjoint(modes) and self._affords(modes, reserve):
+            if all(claimed[k] < stride for k in modes) and self._affords(modes, reserve):
                 self.include(point, self.source.at(point[None]), modes)
                 claimed.update(modes)
                 taken.append(number)

@@ -95,7 +95,8 @@ class Steps:
         like_noise = not flat and self._contest.check.is_dense(self.form.right)
         self._growth.after_check(score.wide_error, like_noise, widths)
         self._oversampled = [*self._oversampled, (used, self._contest.best)] if self._growth.noisy else []
-        earlier = [train for samples, train in self._oversampled if (2 if like_noise else 4) * samples <= used]
+        span = 2 if like_noise else min(4, self._target.patience[1])
+        earlier = [train for samples, train in self._oversampled if span * samples <= used]
         earlier += self._stalled_at
         return bool(earlier) and not flat and self._contest.gain_over(earlier[-1]) < self._target.worthwhile
 
@@ -108,7 +109,7 @@ class Steps:
         if self._growth.settled:
             self._growth.tighten(score.bound)
             if score.wide_error > self._growth.aim:
-                self._take_in(self._contest.check.worst_points(self.form.right, TRACED))
+                self._take_in(self._contest.check.worst_points(self.form.right, TRACED * self._skeleton.stride))
 
     def hunt(self, score: Score, stalled: bool) -> bool:
         """Whether there was a find. Those that can be dealt with together become pivots."""
@@ -116,7 +117,9 @@ class Steps:
         if stalled and self._stalled_at:
             return False  # noise has finds without end, and the last ones brought nothing
         self._stalled_at = [self._contest.best] if stalled else []
-        level, uniform = max(self._growth.aim, score.wide_error), self._contest.check.uniform_values
+        # What is far below the error that the ranks force cannot change the result.
+        level = max(self._growth.aim, score.wide_error, self._contest.history[-1] / 2)
+        uniform = self._contest.check.uniform_values
         finds = self._hunt.finds(self.form, self._skeleton.sampled(), level, uniform, Reserve(0, self._reserve.ranks))
         if not len(finds):
             return False
@@ -127,7 +130,8 @@ class Steps:
     def _take_in(self, points: Tensor) -> Tensor:
         """Make pivots of where the errors at `points` arise. Gives the points that are dealt with."""
         assert self.form is not None
-        local = trace(self._ledger, self.form, self._skeleton.sampled(), points[:TRACED], self._reserve)
+        traced = points[: TRACED * self._skeleton.stride]
+        local = trace(self._ledger, self.form, self._skeleton.sampled(), traced, self._reserve)
         taken = self._skeleton.absorb(local if len(local) else points, self._reserve)
         if not len(taken):
             raise OverBudget
