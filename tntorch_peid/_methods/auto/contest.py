@@ -56,9 +56,10 @@ class Contest:
         return self._best
 
     def gain_over(self, earlier: Train) -> float:
-        """The factor by which the best train is closer, on the same points."""
+        """The factor by which the best train may be closer: on the same points, plus one standard error."""
         before, now = self.check.errors(earlier, self.best)
-        return before / now if now else 1.0
+        gain, sureness = before / now if now else 1.0, abs(self.check.advantage(self.best, earlier))
+        return gain + abs(gain - 1) / sureness if sureness else gain
 
     def look(self) -> None:
         """The first few values."""

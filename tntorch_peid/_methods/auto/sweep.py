@@ -66,7 +66,9 @@ def sweep(skeleton: Skeleton, growth: Growth, backward: bool, reserve: Reserve) 
         train.append(core)
         pinched |= room < count
         cut_off.append(rank < clear or (rank == len(sampled) and not limited))
-        unexplained = math.hypot(*sampled[rank:]) if rank < len(sampled) else sampled[-1] * cut_off[-1]
+        # Noise is only a guess where every direction is kept, so it must be harmless, or be tested by the next sweep.
+        guessed = cut_off[-1] and (sampled[-1] <= growth.level or len(frame) > rank)
+        unexplained = math.hypot(*sampled[rank:]) if rank < len(sampled) else sampled[-1] * guessed
         doubts = [DAMPING * min(1.0, unexplained / value) if value else 0.0 for value in sampled[:rank]]
     form = Canonical.of(train)
     return Swept(form.reversed(), cut_off[::-1], pinched) if backward else Swept(form, cut_off, pinched)

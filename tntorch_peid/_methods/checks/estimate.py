@@ -55,6 +55,7 @@ class Check:
         self._laws = [law for law in map(_normalised, guides) if law is not None]
         self.points = torch.zeros(0, len(source.shape), dtype=torch.long, device=source.device)
         self.values = self._rarity = torch.zeros(0, dtype=torch.float64, device=source.device)
+        self._uniform = self.points.sum(1)  # where the uniform points stand
         self._known: list[tuple[Train, Tensor]] = []
         self.exact = False
 
@@ -68,6 +69,8 @@ class Check:
         points = source.first_unused(points, count) if unused else points[:count]
         roots = torch.stack([self._rarity.new_ones(len(points)), *(entries(law, points).abs() for law in laws)])
         self.values = torch.cat([self.values, source.at(points + self._corner, reserve)])
+        uniform = torch.arange(0, len(points), len(laws) + 1, device=source.device)
+        self._uniform = torch.cat([self._uniform, len(self.points) + uniform])
         self.points = torch.cat([self.points, points])
         self._rarity = torch.cat([self._rarity, math.sqrt(len(roots)) / norm(roots, 0)])
         self._known = []
@@ -93,7 +96,7 @@ class Check:
 
     @property
     def uniform_values(self) -> Tensor:
-        return self.values if self.exact else self.values[:: len(self._laws) + 1]
+        return self.values if self.exact else self.values[self._uniform]
 
     def residual(self, train: Train) -> Tensor:
         """Weighted errors at the points, whose norm estimates the root mean square error."""

@@ -33,6 +33,8 @@ LEAST_EFFORT = 2000  # samples; a function that looks simple after fewer may onl
 OUTSKIRTS = 4096  # points; about as many as a posterior in four variables has above eps
 FLATTENING = 0.3  # the power of the odds in the outskirts; it reaches values near the square of a check's smallest
 WIDE_WINDOW_SHARE = 0.1  # of the blocks beside it, for a window of two long modes; one pair already shows a ridge
+THIN = 0.1  # the share of entries that are not zero, below which a matrix on bits may be banded
+MOST_BANDS = 16  # that are followed; more lie side by side, and share their carries
 MOST_FINDS = 256  # the others are nearly all repeats of these
 
 
@@ -92,9 +94,16 @@ class Hunt:
         concentrated = float(uniform.abs().median()) <= max(CONCENTRATED, SURPRISE * level) * form.size
         points = self._probes(blocks, rows, columns, wary=bool(sparse) or len(self.reported) > 0)
         if "spread" not in self._done:
-            count = UNIFORM[1] if concentrated else min(UNIFORM[1], max(UNIFORM[0], LEAST_EFFORT - source.used))
-            lines = probes.edges(source.shape, source.device)
-            points.append(lines if len(lines) and not uniform.any() else sampler.spread(source.shape, count))
+            thin = float((uniform != 0).double().mean()) < THIN
+            lines = probes.edges(source.shape, source.device) if thin else points[0][:0]
+            if len(lines):
+                values = ledger.at(lines, reserve)
+                bands = lines[values.abs().topk(min(MOST_BANDS, int(values.count_nonzero()))).indices]
+                points.append(probes.along_bands(source.shape, bands, sampler))
+            if uniform.any() or not len(lines):
+                missing = LEAST_EFFORT - source.used - sum(map(len, points))
+                count = UNIFORM[1] if concentrated else min(UNIFORM[1], max(UNIFORM[0], missing))
+                points.append(sampler.spread(source.shape, count))
         ledger.at(source.journal.settle("probes", torch.cat(points)), reserve)
         self._done.add("spread")
         yield since

@@ -15,6 +15,7 @@ from ..._source.patch import Patch
 TINY_MODE = 4  # one or two bits: a digit of a coordinate, and no coordinate itself
 WINDOW = 16  # entries; a carry between alternating bits needs four binary modes to show
 EDGE = 1024  # entries of a first row or column, and so the farthest band that is sure to be seen
+MOST_BITS = 61  # of a row number, which must fit an int64 with its carry
 
 
 def window_end(shape: Sequence[int], k: int) -> int:
@@ -47,6 +48,8 @@ def beside_ends(rows: Tensor, last: Tensor, alternating: bool, sampler: Sampler)
     k = rows.shape[1]
     top, size = last[k + 1 :], int(last[k]) + 1
     tails = [top * 0, top, *(top.clamp_max(j) for j in range(1, size - 1) if size <= TINY_MODE)]
+    if size <= TINY_MODE:
+        tails += sampler.uniform((top + 1).tolist(), 1).unbind()  # a train can be right at the ends alone
     if alternating:
         odd = torch.arange(len(top), device=top.device) % 2
         tails += [top * odd, top * (1 - odd)]
@@ -59,14 +62,36 @@ def edges(shape: Sequence[int], device: torch.device) -> Tensor:
 
     Every band crosses one of them. There are no points unless all modes hold one or two bits.
     """
+    digits = _digits(shape, device)
+    along = [torch.arange(min(EDGE, 2 ** len(own)), device=device) for own in digits]
+    lines = [_spelled(own, numbers) for own, numbers in zip(digits, along, strict=True)]
+    return torch.cat(lines) if lines else torch.zeros(0, len(shape), dtype=torch.long, device=device)
+
+
+def along_bands(shape: Sequence[int], points: Tensor, sampler: Sampler) -> Tensor:
+    """Points on the diagonals through `points` of `edges`, where a row or column has just carried into each bit."""
+    digits = _digits(shape, points.device)
+    powers = 2 ** torch.arange(min(map(len, digits)), device=points.device)
+    first, second = (
+        ((points[:, None] & own[: len(powers)]).any(2) * powers).sum(1, keepdim=True).expand(-1, 2 * len(powers))
+        for own in digits
+    )
+    behind = (sampler.fractions(*first.shape) * (first + second)).long()
+    steps = (powers.repeat(2) - 1 - behind).clamp_min(0)
+    return _spelled(digits[0], (first + steps).flatten()) + _spelled(digits[1], (second + steps).flatten())
+
+
+def _digits(shape: Sequence[int], device: torch.device) -> list[Tensor]:
+    """For each of two interleaved variables, what its bits, finest first, add to an index: (bits, d)."""
     if any(size not in (2, TINY_MODE) for size in shape):
-        return torch.zeros(0, len(shape), dtype=torch.long, device=device)
-    places = [(k, value) for k, size in enumerate(shape) for value in (2, 1) if value < size]
-    lines = []
-    for own in (places[::-2], places[-2::-2]):
-        own = own[: EDGE.bit_length() - 1]
-        digits = torch.zeros(len(own), len(shape), dtype=torch.long, device=device)
-        for bit, (k, value) in enumerate(own):
-            digits[bit, k] = value
-        lines.append((every_index([2] * len(own), device)[:, :, None] * digits).sum(1))
-    return torch.cat(lines)
+        return []
+    places = [(k, value) for k, size in enumerate(shape) for value in (2, 1) if value < size][::-1][: 2 * MOST_BITS]
+    table = torch.zeros(len(places), len(shape), dtype=torch.long, device=device)
+    for bit, (k, value) in enumerate(places):
+        table[bit, k] = value
+    return [table[::2], table[1::2]]
+
+
+def _spelled(digits: Tensor, numbers: Tensor) -> Tensor:
+    bits = numbers[:, None] >> torch.arange(len(digits), device=digits.device) & 1
+    return (bits.double() @ digits.double()).long()
