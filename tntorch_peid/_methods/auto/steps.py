@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
+from ..._algebra.indices import positions
 from ..._algebra.rounding import from_dense, rounded
 from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget
@@ -41,6 +43,7 @@ class Steps:
         self.form: Canonical | None = None  # the last sweep's wide train
         self._earlier: Train | None = None
         self._sweeps = self._shown_at = 0
+        self._taken = task.hints[:0]  # the points that were made pivots
         self._is_checked = True
         if task.show is not None:
             task.source.before_request = self._show
@@ -132,9 +135,11 @@ class Steps:
         assert self.form is not None
         traced = points[: TRACED * self._skeleton.stride]
         local = trace(self._ledger, self.form, self._skeleton.sampled(), traced, self._reserve)
+        local = local[positions(local, self._taken) < 0]  # what has not helped will not help
         taken = self._skeleton.absorb(local if len(local) else points, self._reserve)
         if not len(taken):
             raise OverBudget
+        self._taken = torch.cat([self._taken, taken])
         return taken
 
     def take_whole_grid(self) -> None:

@@ -48,8 +48,9 @@ def beside_ends(rows: Tensor, last: Tensor, alternating: bool, sampler: Sampler)
     k = rows.shape[1]
     top, size = last[k + 1 :], int(last[k]) + 1
     tails = [top * 0, top, *(top.clamp_max(j) for j in range(1, size - 1) if size <= TINY_MODE)]
-    if size <= TINY_MODE:
-        tails += sampler.uniform((top + 1).tolist(), 1).unbind()  # a train can be right at the ends alone
+    if size <= TINY_MODE:  # a train can be right at the ends alone
+        inward = top.clamp_max(1) * (torch.arange(len(top), device=top.device) == len(top) - 1)
+        tails += [inward, top - inward, sampler.uniform((top + 1).tolist(), 1)[0]]
     if alternating:
         odd = torch.arange(len(top), device=top.device) % 2
         tails += [top * odd, top * (1 - odd)]
