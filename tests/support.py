@@ -109,6 +109,11 @@ class Counted:
         return sum(map(len, self.calls))
 
 
+def all_distinct(*functions):
+    points = torch.cat([call for function in functions for call in function.calls])
+    return len(points.unique(dim=0)) == len(points)
+
+
 @contextlib.contextmanager
 def unwarned():
     with warnings.catch_warnings():

@@ -13,17 +13,12 @@ import torch
 
 from tntorch_peid import SampleCache, peid_cross, peid_refine
 
-from ..support import Counted, axes, dense, equal, error, every_method, full, hilbert, unwarned
+from ..support import Counted, all_distinct, axes, dense, equal, error, every_method, full, hilbert, unwarned
 
 
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "samples.db"
-
-
-def all_distinct(*functions):
-    points = torch.cat([call for function in functions for call in function.calls])
-    return len(points.unique(dim=0)) == len(points)
 
 
 @every_method
@@ -185,11 +180,18 @@ def test_bad_arguments(tmp_path):
         SampleCache(name=3)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(("name", "factor"), [("default", 1), ("complex", 1 + 2j)])
-def test_a_file_of_format_1_opens_whole(name, factor, path):
-    """Users hold such files: never change the script, add one for each new format."""
-    execute(path, (Path(__file__).parents[1] / "data" / "cache_format_1.sql").read_text())
-    cache = SampleCache(path, name=name)
-    assert len(cache) == 24
-    result = peid_cross(lambda *x: 1 / 0, [2, 3, 4], ranks_tt=4, cache=cache)
-    assert error(result, factor * dense(hilbert, [torch.arange(n * 1.0) for n in (2, 3, 4)])) < 1e-14
+def test_a_file_of_each_format_opens_whole_and_takes_more(version, name, factor, path):
+    """Users hold such files: never change a script, add one for each new format."""
+    execute(path, (Path(__file__).parents[1] / "data" / f"cache_format_{version}.sql").read_text())
+    before, truth = path.read_bytes(), factor * dense(hilbert, [torch.arange(n * 1.0) for n in (2, 3, 4)])
+    for written in (False, True):
+        cache = SampleCache(path, name=name)
+        assert len(cache) == 24
+        assert error(peid_cross(lambda *x: 1 / 0, [2, 3, 4], ranks_tt=4, cache=cache), truth) < 1e-14
+        assert (path.read_bytes() != before) == written
+        peid_cross(lambda *x: sum(x), [2, 3, 4], method="par", cache=SampleCache(path, name="another"))
+    with closing(sqlite3.connect(path)) as connection:
+        assert connection.execute("PRAGMA user_version").fetchone() == (2,)
+        assert connection.execute("SELECT count(*) FROM choices WHERE name = 'another'").fetchone()[0] > 0

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from tntorch_peid import peid_cross, peid_refine
 from tntorch_peid._source import dispatch
 
-from ..support import axes, equal, every_method, full, hilbert, unwarned
+from ..support import axes, dense, equal, error, every_method, full, hilbert, unwarned
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +48,40 @@ def test_the_result_is_that_of_one_process(kind, method, start, request):
 
 def test_peid_cross_on_processes(processes):
     assert equal(*(peid_cross(hilbert, axes(4, 20), seed=0, executor=executor) for executor in (None, processes)))
+
+
+def needs_double_precision(*x):
+    return torch.linspace(0, 1, 4)[1] * sum(x)
+
+
+@pytest.mark.parametrize("kind", ["processes", "dask"])
+def test_workers_get_the_default_dtype_and_keep_their_own(kind, request):
+    executor = request.getfixturevalue(kind)
+    result = peid_cross(needs_double_precision, axes(3, 12), eps=1e-11, executor=executor)
+    assert error(result, dense(needs_double_precision, axes(3, 12))) < 1e-14
+    assert executor.submit(torch.get_default_dtype).result() == torch.float32
+
+
+class Heavy:
+    """Counts how often this process serialises it."""
+
+    journeys = 0
+
+    def __call__(self, *x):
+        return hilbert(*x)
+
+    def __reduce__(self):
+        Heavy.journeys += 1
+        return Heavy, ()
+
+
+def test_dask_gets_the_function_once(dask, start):
+    counts = []
+    for batch_size in (10**6, 100):
+        Heavy.journeys = 0
+        peid_refine(*start, Heavy(), method="par", oversampling=3, executor=dask, batch_size=batch_size)
+        counts.append(Heavy.journeys)
+    assert 1 <= counts[0] == counts[1] <= 6  # the scheduler lives in this process too
 
 
 def test_a_lambda_on_dask(dask, start):

@@ -1,0 +1,47 @@
+"""Trains and polynomials, against dense arrays and NumPy."""
+
+import numpy as np
+import pytest
+import torch
+
+from tntorch_peid._algebra import polynomials
+from tntorch_peid._algebra.canonical import Canonical
+from tntorch_peid._algebra.train import entries, from_cores, left_orthogonal
+
+from ..support import at, distance, full, random_cores
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("count", [1, 50, 5000])
+@pytest.mark.parametrize("with_basis", [False, True])
+def test_entries_by_every_route(dtype, count, with_basis):
+    cores = random_cores([30, 2, 40, 25], [12, 14, 3], dtype)
+    train, points = from_cores(cores, dtype), (torch.rand(count, 4) ** 3 * torch.tensor([30, 2, 40, 25])).long()
+    if with_basis:
+        train = [c.projected(torch.linalg.qr(torch.randn(c.size, c.size, dtype=dtype)).Q * c.size**0.5) for c in train]
+    assert distance(entries(train, points), at(cores, points)) < 1e-13
+
+
+def test_spectra_are_those_of_the_unfoldings():
+    cores = random_cores([5, 6, 7], [3, 4])
+    x = full(cores)
+    for found, rows in zip(Canonical.of(left_orthogonal(from_cores(cores, x.dtype))).spectra, (5, 30), strict=True):
+        assert found == pytest.approx((torch.linalg.svdvals(x.view(rows, -1)) / x.norm())[: len(found)].tolist())
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 100])
+def test_chebyshev_polynomials_and_gauss_rules(count):
+    x, rule = torch.linspace(-1, 1, 33), polynomials.gauss(count, CPU)
+    assert np.allclose(polynomials.chebyshev(x, count), np.polynomial.chebyshev.chebvander(x, count - 1), atol=1e-12)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    assert np.allclose(rule.nodes, nodes, rtol=0, atol=1e-14)
+    assert np.allclose(rule.weights, weights / 2, rtol=0, atol=1e-14)
+
+
+def test_nested_rules_share_their_nodes_and_give_back_a_polynomial():
+    rule, coefficients = polynomials.nested(15, CPU), torch.randn(15, 2)
+    assert torch.allclose(rule.nodes[1::2], polynomials.nested(7, CPU).nodes, rtol=0, atol=1e-15)
+    weighted = polynomials.evaluated(coefficients, rule.nodes) * rule.roots[:, None]
+    assert distance(rule.coefficients(rule.spectrum(weighted)), coefficients) < 1e-14

@@ -1,0 +1,51 @@
+"""What users have stored opens whole. Never change a file in tests/data: add one for each new format."""
+
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from tntorch_peid import PeidWarning, Pivots, SampleCache, Surrogate, peid_cross
+
+from ..support import axes, cross, hilbert
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def test_pivots_pickled_by_53ac136():
+    data = (DATA / "pivots_53ac136.pickle").read_bytes()
+    assert b"tntorch_peid._pivots" in data
+    pivots = pickle.loads(data)
+    assert type(pivots) is Pivots
+    assert [rows.tolist() for rows in pivots.left] == [[[0], [2]], [[0, 1], [2, 3]]]
+    assert [rows.tolist() for rows in pivots.right] == [[[1, 4], [3, 0]], [[4], [0]]]
+
+
+@pytest.mark.parametrize("public", [Pivots, PeidWarning, SampleCache, Surrogate])
+def test_classes_pickle_under_their_public_names(public):
+    assert pickle.dumps(public, 0).startswith(f"ctntorch_peid\n{public.__name__}\n".encode())
+
+
+def test_a_surrogate_of_format_1():
+    x = torch.rand(50, 2)
+    for name in ("polynomial", "bits"):
+        s = Surrogate.load(DATA / f"surrogate_format_1_{name}.pt")
+        assert torch.allclose(s(x), torch.stack([x[:, 0] * x[:, 1], 1 + x[:, 0]], 1), atol=1e-12)
+        assert s.info["stop_reason"] == "eps"
+
+
+@pytest.mark.parametrize(
+    "make", [lambda *source: cross(*source, ranks_tt=3), lambda *s: peid_cross(*s, return_info=True)]
+)
+def test_a_saved_info_loads_with_numpys_types_allowed_and_holds_no_samples(make):
+    info, file = make(hilbert, axes(4, 16))[1], io.BytesIO()
+    torch.save(info, file)
+    assert len(pickle.dumps(info)) < 8000
+    allowed = [np.ndarray, np.dtype, np.zeros(0).__reduce__()[0], *(type(np.dtype(kind)) for kind in "ilfd")]
+    with torch.serialization.safe_globals(allowed):
+        loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    assert loaded.keys() == info.keys()
+    assert float(loaded["val_eps"]) == float(info["val_eps"])

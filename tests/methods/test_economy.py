@@ -1,0 +1,100 @@
+"""Few evaluations."""
+
+import pytest
+import torch
+
+from benchmarks import judge
+from benchmarks.field_cases import FIELD
+from tntorch_peid import peid_cross, peid_refine, problems
+
+from ..support import Counted, all_distinct, axes, dense, error, every_method, hilbert, ranks, unwarned
+
+QUIET = {"seed": 1, "suppress_warnings": True, "return_info": True}
+
+
+@every_method
+@pytest.mark.parametrize("domain", [axes(4, 16), axes(16, 2)], ids=["long", "binary"])
+def test_no_point_is_evaluated_twice_without_a_cache(method, domain):
+    counted = Counted(hilbert)
+    assert peid_cross(counted, domain, ranks_tt=4, method=method, **QUIET)[1]["nsamples"] == counted.count
+    assert all_distinct(counted)
+
+
+@pytest.mark.parametrize(
+    ("name", "gain"), [("circuit", 4), ("friedman", 2), ("reciprocal5", 1.5), ("damped-wave", 0.9)]
+)
+def test_fewer_evaluations_than_the_best_peer(name, gain):
+    field = FIELD[name]
+    result, info = peid_cross(**field.source, eps=field.eps, seed=0, return_info=True)
+    assert gain * info["nsamples"] < field.peer
+    assert judge.sampled(field.at, result.cores, 4000)(result.cores) < 1.5 * field.eps
+
+
+def test_ranks_are_those_of_tt_svd():
+    field = FIELD["reciprocal5"]
+    fewest = ranks(judge.rounded(judge.tt_svd(field.dense(), [15] * 4), eps=field.eps))
+    found = ranks(peid_cross(**field.source, eps=field.eps, seed=0))
+    assert all(abs(ours - theirs) <= 1 for ours, theirs in zip(found, fewest, strict=True))
+
+
+def test_the_cost_does_not_explode_near_the_functions_own_noise():
+    field = FIELD["two-scales"]
+    with unwarned():
+        result, info = peid_cross(**field.source, eps=1e-8, seed=4, return_info=True)
+    assert info["nsamples"] < 76_000
+    found = judge.sampled(field.at, result.cores, 4000)(result.cores)
+    assert found < {"eps": 1.5e-8, "stalled": 3e-8}[info["stop_reason"]]
+
+
+@pytest.mark.parametrize("eps", [1e-5, 1e-8])
+def test_a_binding_budget_is_used_and_used_well(eps):
+    problem = problems.matern(4, 30)
+    free, info = peid_cross(*problem, eps=eps, seed=0, return_info=True)
+    bound, report = peid_cross(*problem, eps=1e-14, max_evals=info["nsamples"], **QUIET)
+    assert 0.95 * info["nsamples"] <= report["nsamples"] <= info["nsamples"]
+    assert error(bound, dense(*problem)) < 3 * error(free, dense(*problem))
+
+
+
+
+def test_a_budget_alone_does_not_warn_of_the_default_eps():
+    info = peid_cross(*problems.matern(4, 30), max_evals=1000, return_info=True)[1]
+    assert (info["stop_reason"], info["val_eps"] > 1e-6) == ("max_evals", True)
+
+
+def test_tightening_costs_only_the_difference():
+    problem = problems.matern(4, 40)
+    counted = Counted(problem.function)
+    tighter = peid_refine(*peid_cross(counted, problem.domain, eps=1e-4, seed=0, return_info=True), eps=1e-6, seed=0)
+    assert error(tighter, dense(*problem)) < 1e-6
+    assert counted.count < 1.25 * peid_cross(*problem, eps=1e-6, seed=0, return_info=True)[1]["nsamples"]
+
+
+def test_tightening_notices_that_the_function_has_changed():
+    shift = torch.ones(())
+
+    def function(*x):
+        return 1 / (shift + sum(x))
+
+    start = peid_cross(function, axes(4, 20), eps=1e-4, return_info=True)
+    shift += 0.01
+    assert error(peid_refine(*start, eps=1e-8), dense(function, axes(4, 20))) < 1e-8
+
+
+@pytest.mark.parametrize("method", ["seq", "round-par"])
+def test_a_papers_method_refuses_at_once_and_names_enough(method):
+    function, domain = problems.hilbert(6, 100)
+    counted, options = Counted(function), {"method": method, "ranks_tt": 4, "seed": 0}
+    with pytest.raises(ValueError, match=r"needs at least \d+") as caught:
+        peid_cross(counted, domain, **options, max_evals=50_000)
+    assert not counted.calls
+    need = int(str(caught.value).split("at least ")[1].split()[0])
+    assert need / 2 < peid_cross(function, domain, **options, max_evals=need, return_info=True)[1]["nsamples"] <= need
+
+
+def test_a_papers_method_without_ranks_gives_the_best_train_so_far():
+    problem = problems.hilbert(6, 100)
+    result, info = peid_cross(*problem, method="seq", max_evals=50_000, return_info=True)
+    assert info["stop_reason"] == "max_evals"
+    assert info["nsamples"] <= 50_000
+    assert judge.sampled(lambda i: problem.function(*problem.domain[0][i].T), result.cores, 2000)(result.cores) < 1e-2
