@@ -18,10 +18,10 @@ lint: $(VENV)/dev.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/plots.installed
+bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
-paper: $(VENV)/base.installed
+paper: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks paper
 
 notebooks: $(VENV)/dev.installed

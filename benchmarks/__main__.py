@@ -9,11 +9,12 @@ import torch
 
 from tntorch_peid import PeidWarning
 
-from . import accuracy, fixed_ranks, paper, scale
+from . import budgets, field, fixed_ranks, paper, scale, storage, surrogates
 
 DEFAULT = [
-    *(fixed_ranks.smooth, fixed_ranks.hard, fixed_ranks.varied, fixed_ranks.oversampled, fixed_ranks.alpha),
-    *(accuracy.eps, accuracy.budget, scale.growth, scale.largest, scale.workers),
+    *(fixed_ranks.smooth, fixed_ranks.rough, fixed_ranks.six, field.field, field.traps, field.tightening),
+    *(surrogates.surrogates, budgets.equal_cost, budgets.budget, scale.growth, scale.largest, scale.workers),
+    storage.cache,
 ]
 SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper]}
 

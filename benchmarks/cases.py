@@ -6,7 +6,7 @@ import contextlib
 import functools
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,7 +34,8 @@ class Problem:
         return self.function(torch.stack([axis[i] for axis, i in zip(self.domain, index.T, strict=True)], 1))
 
     def dense(self) -> Tensor:
-        parts = torch.cartesian_prod(*self.domain).split(2**16)
+        rest = torch.cartesian_prod(*self.domain[1:]).view(-1, len(self.domain) - 1).split(2**16)
+        parts = (torch.nn.functional.pad(part, (1, 0), value=x) for x in self.domain[0].tolist() for part in rest)
         return torch.cat(list(map(self.function, parts))).reshape([len(axis) for axis in self.domain])
 
     @property
@@ -138,6 +139,19 @@ def hard() -> dict[str, Case]:
     )
 
 
+def large_rough() -> Iterator[Case]:
+    """On 80^4 points, one at a time, since the judge holds each in full."""
+    yield _noisy(_box("", problems.hilbert(4, 80).function, 0, 79, 80, 4, 6), 1e-3)
+    yield _box("kink", lambda x: x.sum(1).abs(), -1, 1, 80, 4, 8)
+    yield _box("ball", lambda x: (x.square().sum(1) < 1).to(x.dtype), -1, 1, 80, 4, 8)
+    yield _box("plateaus", _plateaus, 0, 1, 80, 4, 6)
+    yield _box("maximum", lambda x: x.amax(1), 0, 1, 80, 4, 5)
+
+
+def _plateaus(x: Tensor) -> Tensor:
+    return (3 * x.prod(1).pow(0.25)).floor()
+
+
 def _bump(x: Tensor, centre: Tensor, width: float) -> Tensor:
     return torch.exp(-(x - centre).square().sum(1) / (2 * width**2))
 
@@ -176,7 +190,7 @@ def varied() -> dict[str, Case]:
         _box("peak", _peak, 0, 1, 32, 4, 5),
         _box("mixture", _mixture, -1, 1, 32, 4, 6),
         _box("wave", lambda x: torch.cos(25 * x.norm(dim=1)), 0, 1, 32, 4, 10),
-        _box("plateaus", lambda x: (3 * x.prod(1).pow(0.25)).floor(), 0, 1, 32, 4, 6),
+        _box("plateaus", _plateaus, 0, 1, 32, 4, 6),
         _box("maximum", lambda x: x.amax(1), 0, 1, 16, 5, 5),
         _noisy(_box("", lambda x: torch.sin(3 * x.sum(1)) + x.prod(1), 0, 1, 32, 4, 4), 0.3),
         _box("ridge", lambda x: torch.tanh(8 * x @ x.new_tensor([1, -0.6, 0.8, 0.3, -0.5])), -1, 1, 16, 5, 8),

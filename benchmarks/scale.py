@@ -24,15 +24,15 @@ def growth(seeds: int) -> None:
 
     def costs(d: int, n: int, rank: int) -> list[float]:
         start = measure(Case("", *problems.hilbert(d, n), [rank] * (d - 1)).start, 0)
-        runs = [refined(start, seed) for seed in range(seeds)]
-        return list(map(median, zip(*((run.evaluations, run.megabytes(), run.seconds) for run in runs), strict=True)))
+        runs = [refined(start, seed) for seed in range(min(seeds, 3))]
+        return [median(run.evaluations for run in runs), median(run.seconds for run in runs)]
 
     def row(small: tuple[int, int], large: tuple[int, int], rank: int) -> list[object]:
         ratios = (b / a for a, b in zip(costs(*small, rank), costs(*large, rank), strict=True))
         return [f"{small} to {large}", rank, *ratios]
 
     steps = [((10, 200), (10, 2000), 8), *(((10, 20), (100, 20), rank) for rank in (3, 5, 8, 12))]
-    table("growth", ["(d, n)", "rank", "evaluations", "memory", "time"], (row(*step) for step in steps))
+    table("growth", ["(d, n)", "rank", "evaluations", "time"], (row(*step) for step in steps))
 
 
 def largest(seeds: int) -> None:
@@ -55,7 +55,7 @@ def _expensive(x: torch.Tensor) -> torch.Tensor:
 def workers(seeds: int) -> None:
     """Two worker processes against none, for a function that costs 100 microseconds a point."""
     small = Case("hilbert6", *problems.hilbert(6, 50), [8] * 5)
-    runs = [(SMOOTH["hilbert10"], "auto", None), (small, "auto", None), (small, "par", 10), (small, "par2", 10)]
+    runs = [(SMOOTH["hilbert10"], "auto", None), (small, "auto", None), (small, "par", 10)]
 
     def rows() -> Iterator[list[object]]:
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:

@@ -55,8 +55,6 @@ def test_a_binding_budget_is_used_and_used_well(eps):
     assert error(bound, dense(*problem)) < 3 * error(free, dense(*problem))
 
 
-
-
 def test_a_budget_alone_does_not_warn_of_the_default_eps():
     info = peid_cross(*problems.matern(4, 30), max_evals=1000, return_info=True)[1]
     assert (info["stop_reason"], info["val_eps"] > 1e-6) == ("max_evals", True)

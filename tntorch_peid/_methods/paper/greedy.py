@@ -134,6 +134,7 @@ def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Ou
     eps, hunt = target.promises_eps * target.eps, Hunt(ledger, sampler)
     size = float(norm(ledger.at(sampler.uniform(source.shape, 100), reserve))) / 10
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
+    earlier: list[int] = []
     looked_at, gained_at, least_error = 8, 8, math.inf
     while True:
         source.require_room(source.used, "Raise eps, or lower the ranks")
@@ -153,7 +154,9 @@ def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Ou
         if grew and not stalled:
             continue
         full = all(rank >= cap for rank, cap in zip(ranks, target.ranks, strict=True))
-        capped = target.capped(ranks, source.shape) if target.promises_eps else full
+        # A bond below its rank may need no more, which shows when a pivot at the worst point has not raised it.
+        capped = target.capped(ranks, source.shape) and (target.promises_eps or ranks == earlier)
+        capped, earlier = capped or (full and not target.promises_eps), ranks
         exact = error <= source.rounding_error()
         finds = train[0].data.new_zeros(0) if capped or stalled or error <= eps or exact else check.worst_points(train)
         if not len(finds) and not (capped or stalled or check.exact):

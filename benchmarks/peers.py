@@ -1,0 +1,44 @@
+"""Other libraries' crosses. Each gives its cores, and the points that it paid for."""
+
+from __future__ import annotations
+
+import numpy as np
+import teneva
+import torch
+
+from . import judge
+from .field_cases import Field
+from .trap_cases import Trap
+
+MOST_POINTS = 3_000_000
+MOST_SWEEPS = 25  # TnTorch's default
+
+
+def by_teneva(problem: Field | Trap, seed: int, *, judged: bool) -> tuple[judge.Train, int]:
+    """With its cache, and one more rank each sweep. If `judged`, the true error stops it, at no cost."""
+    info: dict = {}
+
+    def cores(train: list[np.ndarray]) -> judge.Train:
+        return [torch.from_numpy(core.copy()) for core in train]
+
+    def good(train: list[np.ndarray], *_: object) -> bool:
+        return problem.error(cores(train)) <= problem.eps
+
+    start = teneva.rand([len(axis) for axis in problem.domain], 1, seed=seed)
+    stop = {"cb": good, "nswp": 4 * MOST_SWEEPS} if judged else {"e": problem.eps, "nswp": MOST_SWEEPS}
+    with np.errstate(all="ignore"):
+        train = teneva.cross(
+            lambda index: problem.at(torch.from_numpy(index)).numpy(),
+            start,
+            m=MOST_POINTS,
+            info=info,
+            cache={},
+            m_cache_scale=10**9,
+            **stop,
+        )
+    return cores(train), info["m"]
+
+
+def by_tntorch(problem: Field | Trap, seed: int) -> tuple[judge.Train, int]:
+    tensor, info = problem.cross(seed, eps=problem.eps)
+    return tensor.cores, info["nsamples"]
