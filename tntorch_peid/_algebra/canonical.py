@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .linalg import norm
+from .linalg import norm, unit
 from .train import Train, reverse
 
 
@@ -41,6 +41,11 @@ class Canonical:
     @functools.cached_property
     def mirrored_right(self) -> Train:
         return reverse(self.right)
+
+    @property
+    def law(self) -> Train:
+        """Right-orthogonal and of unit norm, as a sampler wants it."""
+        return [self.right[0].holding(unit(self.right[0].data)), *self.right[1:]]
 
     @functools.cached_property
     def size(self) -> float:

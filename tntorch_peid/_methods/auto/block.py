@@ -44,7 +44,9 @@ class Block:
         return missing + self.mode.tests * (missing > 0 and self.mode.basis is not None)
 
     def recall(self, level: float, ledger: Ledger) -> None:
-        """Take in the input's directions that matter at this `level`."""
+        """Take in the input's directions that matter at this `level`, unless a fibre is cheaper than a vain point."""
+        if self.mode.size < self.values.shape[0] * self.values.shape[2]:
+            return
         least = max(MODE_SHARE * level, ledger.source.floor)
         strong = int((norm(self._known, 0) > least).sum()) if self._known.shape[1] else 0
         strong = max(strong, not len(self.mode.points))

@@ -56,8 +56,9 @@ class Growth:
         self._observe(spectra, cut_off)
         if self._source.budget.binds and factor <= SETTLED:
             self.level = max(self._final, min(self.level, level * self._descent))
-        elif self.idle:
-            self.level = self._final
+        else:
+            # A sweep drops what is far below its level, so a spectrum that ends says nothing of that depth.
+            self.level = self._final if self.idle else max(self.level, DESCENT * level)
         ends = [values[-1] for values, cut in zip(spectra, cut_off, strict=True) if cut]
         resolved = math.hypot(*ends) <= self._tightness * self.aim
         self.settled = self.noisy or (arrived and self.level > level / 2 and (factor <= SETTLED or resolved))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -34,6 +34,9 @@ class Rows:
 
     def __len__(self) -> int:
         return self.index.shape[0]
+
+    def at_least(self, prominence: Tensor) -> Rows:
+        return replace(self, prominence=torch.maximum(self.prominence, prominence))
 
     def joined(self, before: Rows, parents: Tensor, newest: Tensor, prominence: Tensor) -> Rows:
         parts = [before.index[parents], newest[:, None]]

@@ -6,13 +6,12 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._algebra.canonical import prominence
+from ..._algebra.canonical import Canonical, prominence
 from ..._algebra.linalg import apply_left
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core
@@ -114,7 +113,7 @@ class Skeleton:
         before, rows = side[step : step + 2]
         children = core.holding(apply_left(frame, core.data))
         held = children.pairs(rows.parents, rows.newest)
-        rows = side[step + 1] = replace(rows, prominence=torch.maximum(rows.prominence, prominence(held)))
+        rows = side[step + 1] = rows.at_least(prominence(held))
         pool = children.slices(points).flatten(0, 1)
         standing = prominence(pool)
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
@@ -197,6 +196,14 @@ class Skeleton:
                 claimed.update(modes)
                 taken.append(number)
         return finds[taken]
+
+    def weigh(self, form: Canonical) -> None:
+        """Give rows that no sweep has picked their prominence. A corner that passed for typical would spoil a fit."""
+        columns = self._mirrored_columns[::-1]
+        frames = form.frames([rows.index for rows in self.rows], [rows.index for rows in columns])
+        for k, (left, right) in enumerate(frames):
+            self.rows[k] = self.rows[k].at_least(prominence(left))
+            self._mirrored_columns[-1 - k] = columns[k].at_least(prominence(right))
 
     def _affords(self, modes: Sequence[int], reserve: Reserve) -> bool:
         sets, family = ((self.blocks[k], *self.around(k)) for k in modes), self._family(True)

@@ -23,6 +23,7 @@ from .modes import Mode, known_fibres, relative
 from .skeleton import Skeleton
 
 TYPICAL = 2  # first pivots besides the largest value; a third mostly ends as a row too many
+BULK = 3  # typical rows and columns among the first from an input; with fewer, some seeds cost several times more
 SWEEP_SHARE = 0.7  # of a budget, for the first sweep from an input; fibres and a second sweep take the rest
 
 
@@ -92,6 +93,10 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, growth: Growth, r
         # A mode's points are chosen from the input, so the blocks lack the very entries at which the pivots cross.
         crossings = Patch(rows[:, :-1], rows[:, -1:], columns[None]).to(source.device)
         ledger.at(crossings.indices(), reserve)
+    # Volume alone drifts to the corners over many modes, and a nested set cannot find its way back.
+    for point in source.journal.settle("typical", task.sampler.by_magnitude(form.law, BULK)):
+        for backward in (False, True):
+            skeleton.take(point, backward, d - 1)
     _choose(skeleton, form.mirrored_right, fitted[::-1], backward=True)
     growth.start_with(fitted)
     return skeleton

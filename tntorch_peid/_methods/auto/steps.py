@@ -139,6 +139,7 @@ class Steps:
         taken = self._skeleton.absorb(local if len(local) else points, self._reserve)
         if not len(taken):
             raise OverBudget
+        self._skeleton.weigh(self.form)
         self._taken = torch.cat([self._taken, taken])
         return taken
 

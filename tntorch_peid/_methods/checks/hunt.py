@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..._algebra.canonical import Canonical, prominence
 from ..._algebra.indices import positions
-from ..._algebra.linalg import unit
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import ranks_of, root_mean_square
 from ..._source.budget import Reserve
@@ -117,10 +116,10 @@ class Hunt:
             self._done.add("climb")  # only a search that found nothing is the last
         if concentrated and min(values[-1] for values in form.spectra) < SURPRISE * level:
             # A train that has dropped something is wrong in the outskirts, where a check hardly draws.
-            since, law = ledger.mark(), [form.right[0].holding(unit(form.right[0].data)), *form.right[1:]]
+            since = ledger.mark()
             before, count = source.used, min(OUTSKIRTS, source.used // 2)
             for _ in range(SPARE_DRAWS):  # in few variables most draws are repeats
-                drawn = source.journal.settle("outskirts", sampler.by_magnitude(law, count, FLATTENING))
+                drawn = source.journal.settle("outskirts", sampler.by_magnitude(form.law, count, FLATTENING))
                 ledger.at(source.first_unused(drawn, before + count - source.used), reserve)
                 if source.used - before > count / 2:
                     break
