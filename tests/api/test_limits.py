@@ -3,7 +3,7 @@
 import pytest
 import tntorch as tn
 
-from tntorch_peid import greedy_cross, peid_cross, sampled_error
+from tntorch_peid import SampleCache, greedy_cross, peid_cross, sampled_error
 
 from ..support import Counted, hilbert
 
@@ -25,6 +25,16 @@ def test_oversize_requests(call, message):
     counted = Counted(hilbert)
     with pytest.raises(ValueError, match=message):
         call(counted)
+    assert not counted.calls
+
+
+def test_a_cache_counts_against_the_limit(monkeypatch):
+    cache, counted = SampleCache(), Counted(hilbert)
+    peid_cross(hilbert, [30] * 4, method="par", ranks_tt=3, oversampling=40, cache=cache)
+    monkeypatch.setenv("TNTORCH_PEID_MAX_GB", str(15 * len(cache) / 1e9))
+    peid_cross(hilbert, [30] * 4, ranks_tt=2)
+    with pytest.raises(ValueError, match="use a smaller cache"):
+        peid_cross(counted, [30] * 4, ranks_tt=2, cache=cache)
     assert not counted.calls
 
 

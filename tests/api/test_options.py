@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -151,4 +152,4 @@ def test_the_arguments_of_tn_cross_that_have_a_meaning():
 
 
 def test_version():
-    assert len(list(map(int, tntorch_peid.__version__.split(".")))) == 3
+    assert re.fullmatch(r"\d+\.\d+\.\d+", tntorch_peid.__version__)

@@ -27,7 +27,8 @@ torch.set_default_dtype(torch.float64)
 torch.set_num_threads(2)
 for options in (dict(eps=1e-9), dict(ranks_tt=6), dict(ranks_tt=4, method="seq")):
     cache = peid.SampleCache({str(path)!r}, name=str(options))
-    print(peid.peid_cross(*peid.problems.hilbert(5, 30), seed=0, cache=cache, return_info=True, **options)[1]["nsamples"])
+    _, info = peid.peid_cross(*peid.problems.hilbert(5, 30), seed=0, cache=cache, return_info=True, **options)
+    print(info["nsamples"])
 """
     first = [
         peid_cross(*problems.hilbert(5, 30), seed=0, cache=SampleCache(path, name=str(o)), return_info=True, **o)[1]

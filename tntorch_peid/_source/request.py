@@ -22,7 +22,10 @@ class Piece(NamedTuple):
 
 
 class Visits:
-    """Which slots of a memo one call, with those that it continues, has asked for. Methods count these, so that a cache changes no decision."""
+    """Which slots of a memo a call has asked for, with the calls that it continues.
+
+    Methods count these, so that a cache changes no decision.
+    """
 
     def __init__(self, memo: Memo) -> None:
         self.memo, self.count = memo, 0

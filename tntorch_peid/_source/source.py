@@ -112,7 +112,9 @@ class Source:
         return x.to(self.result_dtype).to(self.function.device)
 
     def require_room(self, samples: int, remedy: str = "Lower oversampling or the ranks") -> None:
-        require_memory(samples, self.dtype.itemsize, remedy)
+        # What a cache holds from other calls is in the memo alone, which is half of a sample's memory.
+        idle = max(0, self.memo.size - self.used) * (self.outputs or 1) // 2
+        require_memory(samples + idle, self.dtype.itemsize, remedy + ", use a smaller cache" * (idle > samples))
 
     def sample(self, patches: Sequence[Patch], reserve: Reserve = NOTHING) -> list[Tensor]:
         """The (A, S, C) values of each patch. Raises OverBudget rather than eat into `reserve`."""
