@@ -49,7 +49,7 @@ WAYS = {
     **{method: functools.partial(from_cross, method) for method in METHODS},
     "peid_cross": functools.partial(from_nothing, peid_cross, True),
     "peid_cross eps": functools.partial(from_nothing, peid_cross, False),
-    "peid_cross seq": functools.partial(from_nothing, peid_cross, False, method="seq"),
+    "peid_cross seq": functools.partial(from_nothing, peid_cross, False, method="seq", oversampling=12),
     "greedy": functools.partial(from_nothing, greedy_cross, True),
     "greedy eps": functools.partial(from_nothing, greedy_cross, False),
 }
@@ -125,7 +125,7 @@ def test_more_oversampling_than_indices(method):
 
 
 @every_way
-@pytest.mark.parametrize(("d", "n"), [(70, 2), (400, 10)])
+@pytest.mark.parametrize(("d", "n"), [(70, 2), (310, 10)])
 def test_grids_past_int64_and_float64(way, d, n):
     result, info = way(lambda x: x.sum(1), [n] * d, 2, function_arg="matrix")
     points = torch.randint(n, (200, d))

@@ -5,7 +5,7 @@ import torch
 
 from benchmarks import judge
 from benchmarks.field_cases import FIELD
-from tntorch_peid import peid_cross, peid_refine, problems
+from tntorch_peid import peid_cross, peid_refine, problems, sampled_error
 
 from ..support import Counted, all_distinct, axes, dense, error, every_method, hilbert, ranks, unwarned
 
@@ -61,10 +61,10 @@ def test_a_budget_alone_does_not_warn_of_the_default_eps():
 
 
 def test_tightening_costs_only_the_difference():
-    problem = problems.matern(4, 40)
+    problem = problems.matern(6, 50)
     counted = Counted(problem.function)
     tighter = peid_refine(*peid_cross(counted, problem.domain, eps=1e-4, seed=0, return_info=True), eps=1e-6, seed=0)
-    assert error(tighter, dense(*problem)) < 1e-6
+    assert sampled_error(tighter, None, *problem) < 1e-6
     assert counted.count < 1.25 * peid_cross(*problem, eps=1e-6, seed=0, return_info=True)[1]["nsamples"]
 
 

@@ -132,7 +132,7 @@ class Contest:
             twin.history = history = list(history)
             twin.offer(unchecked, *check.errors(unchecked.right, size=unchecked.size) * 2)
             best = twin._best
-        error, before = history[-1] if history else math.nan, 1.0
+        error, before = history[-1] if history else math.nan, float(not source.all_zero)
         if best is None:
             best = self._input or constant(source.shape, 0, source.dtype, source.device)
             error = check.errors(best)[0] if len(check.values) else math.nan

@@ -35,8 +35,8 @@ class Rows:
     def __len__(self) -> int:
         return self.index.shape[0]
 
-    def at_least(self, prominence: Tensor) -> Rows:
-        return replace(self, prominence=torch.maximum(self.prominence, prominence))
+    def weighed(self, prominence: Tensor, anew: bool = False) -> Rows:
+        return replace(self, prominence=prominence if anew else torch.maximum(self.prominence, prominence))
 
     def joined(self, before: Rows, parents: Tensor, newest: Tensor, prominence: Tensor) -> Rows:
         parts = [before.index[parents], newest[:, None]]

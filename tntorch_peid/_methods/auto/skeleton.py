@@ -113,7 +113,7 @@ class Skeleton:
         before, rows = side[step : step + 2]
         children = core.holding(apply_left(frame, core.data))
         held = children.pairs(rows.parents, rows.newest)
-        rows = side[step + 1] = rows.at_least(prominence(held))
+        rows = side[step + 1] = rows.weighed(prominence(held))
         pool = children.slices(points).flatten(0, 1)
         standing = prominence(pool)
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
@@ -197,13 +197,13 @@ class Skeleton:
                 taken.append(number)
         return finds[taken]
 
-    def weigh(self, form: Canonical) -> None:
-        """Give rows that no sweep has picked their prominence. A corner that passed for typical would spoil a fit."""
+    def weigh(self, form: Canonical, anew: bool = False) -> None:
+        """Raise each row's prominence to that in `form`, or set it `anew`. A corner taken for typical spoils a fit."""
         columns = self._mirrored_columns[::-1]
         frames = form.frames([rows.index for rows in self.rows], [rows.index for rows in columns])
         for k, (left, right) in enumerate(frames):
-            self.rows[k] = self.rows[k].at_least(prominence(left))
-            self._mirrored_columns[-1 - k] = columns[k].at_least(prominence(right))
+            self.rows[k] = self.rows[k].weighed(prominence(left), anew)
+            self._mirrored_columns[-1 - k] = columns[k].weighed(prominence(right), anew)
 
     def _affords(self, modes: Sequence[int], reserve: Reserve) -> bool:
         sets, family = ((self.blocks[k], *self.around(k)) for k in modes), self._family(True)

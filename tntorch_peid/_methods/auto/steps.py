@@ -27,6 +27,7 @@ from .start import begin
 from .sweep import sweep
 
 SMALL_GRID = 1000  # entries; a check and a hunt would take as many
+ROUNDING_TAIL = 10  # rounding errors gather in corners, where no pivot mends them
 TRACED = 4  # points at once; they mostly show the same few faults
 
 
@@ -67,6 +68,8 @@ class Steps:
         before = self._skeleton.extent
         self._source.require_room(before + self._source.used)
         swept = sweep(self._skeleton, self._growth, self._sweeps % 2 == 1, self._reserve)
+        if self.form is None and self._task.start is not None and self._task.state is None:
+            self._skeleton.weigh(swept.form, anew=True)  # the input may be nothing like the function
         self._earlier, self.form = None if self.form is None else self.form.left, swept.form
         self._sweeps, self._is_checked = self._sweeps + 1, False
         self._growth.after_sweep(swept.form.spectra, swept.cut_off, self._skeleton.extent / before)
@@ -122,6 +125,7 @@ class Steps:
         self._stalled_at = [self._contest.best] if stalled else []
         # What is far below the error that the ranks force cannot change the result.
         level = max(self._growth.aim, score.wide_error, self._contest.history[-1] / 2)
+        level = max(level, min(ROUNDING_TAIL * self._source.rounding_error(), self._target.eps or math.inf))
         uniform = self._contest.check.uniform_values
         finds = self._hunt.finds(self.form, self._skeleton.sampled(), level, uniform, Reserve(0, self._reserve.ranks))
         if not len(finds):
