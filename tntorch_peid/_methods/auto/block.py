@@ -19,7 +19,7 @@ from .rows import Rows
 MODE_SHARE = 0.5  # of a bond's tolerance, so that the modes add little to the error
 FIBRE_DECADES = 2.0  # a fibre seldom gains more digits than this, so a larger miss takes several at once
 DILUTION = 16  # tests; one miss among more than these still counts, since it can be a narrow feature's
-NOISE = 4  # interpolation amplifies the values' rounding errors about this much
+NOISE = 2  # roundoffs; interpolation amplifies the values' rounding errors to about this much
 
 
 class Block:
