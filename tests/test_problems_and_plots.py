@@ -75,6 +75,17 @@ def test_plots_draw_the_infos():
     pyplot.close("all")
 
 
+def test_a_method_keeps_its_colour():
+    pyplot.switch_backend("agg")
+    alone = plots.against_evaluations(RUNS)
+    among = plots.against_evaluations(dict.fromkeys(["mine", "auto", "seq"], RUNS["seq"]))
+    colours = [line.get_color() for line in among.lines]
+    assert colours[2] == alone.lines[0].get_color()
+    assert len(set(colours)) == 3
+    assert alone.get_title() == "Error against function evaluations"
+    pyplot.close("all")
+
+
 def test_plots_refuse(monkeypatch):
     with pytest.raises(ValueError, match="2 infos for 3 values"):
         plots.against_oversampling([0, 5, 9], RUNS)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ._api.options import one_of
+from ._methods import METHODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,12 +19,15 @@ Runs = Mapping[str, Sequence[Mapping[str, Any]]]
 
 _QUANTITIES = {"val_eps": "relative error", "reduction_factor": "reduction factor"}
 _MARKERS = "os^vD<>PX"
+_TITLES = {"val_eps": "Error", "reduction_factor": "Gain"}
 
 
 def against_oversampling(
     oversampling: Sequence[float], runs: Runs, *, quantity: str = "val_eps", ax: Axes | None = None
 ) -> Axes:
     """One line for each label of `runs`, which maps it to one info for each value of `oversampling`.
+
+    A label that is a method's name has the same colour in every plot.
 
     Args:
         oversampling: The values of p on the horizontal axis.
@@ -56,6 +62,19 @@ def _column(runs: Runs, key: str) -> dict[str, Sequence[float]]:
     return {label: [float(info[key]) for info in infos] for label, infos in runs.items()}
 
 
+def _styles(runs: Runs) -> dict[str, int]:
+    """A method has its own colour and marker in every plot, and other labels take those that are left."""
+    own = {method: number for number, method in enumerate(METHODS)}
+    taken = {own[label] for label in runs if label in own}
+    others = (number for number in itertools.count(len(own) if taken else 0) if number % 10 not in taken)
+    return {label: own[label] if label in own else next(others) for label in runs}
+
+
+def _with_two_ticks(low: float, high: float) -> tuple[float, float]:
+    first, last = math.ceil(math.log10(low)), math.floor(math.log10(high))
+    return (low, high) if first < last else (10.0 ** math.floor(math.log10(low)), 10.0 ** math.ceil(math.log10(high)))
+
+
 def _draw(
     abscissas: Mapping[str, Sequence[float]], runs: Runs, quantity: str, ax: Axes | None, xlabel: str, xscale: str
 ) -> Axes:
@@ -66,13 +85,18 @@ def _draw(
         except ImportError as error:
             raise ImportError("tntorch_peid.plots needs matplotlib. Run: pip install matplotlib") from error
         ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
-    for number, (label, values) in enumerate(ordinates.items()):
-        ax.plot(abscissas[label], values, marker=_MARKERS[number % len(_MARKERS)], markersize=4, label=label)
-    ax.set(xlabel=xlabel, ylabel=_QUANTITIES[quantity], xscale=xscale, yscale="log")
-    if quantity == "reduction_factor":
-        from matplotlib.ticker import LogFormatter  # writes 2 and not 2 x 10^0
+    from matplotlib.ticker import LogFormatter, NullFormatter
 
-        ax.yaxis.set_major_formatter("{x:g}")
+    for label, number in _styles(runs).items():
+        style = {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)], "markersize": 4}
+        ax.plot(abscissas[label], ordinates[label], label=label, **style)
+    ax.set(xlabel=xlabel, ylabel=_QUANTITIES[quantity], xscale=xscale, yscale="log")
+    ax.set_title(ax.get_title() or f"{_TITLES[quantity]} against {xlabel}")
+    if xscale == "log":
+        ax.xaxis.set_minor_formatter(NullFormatter())  # those labels run into each other
+        ax.set_xlim(*_with_two_ticks(*ax.get_xlim()))
+    if quantity == "reduction_factor":
+        ax.yaxis.set_major_formatter("{x:g}")  # 2, and not 2 x 10^0
         ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     ax.grid(alpha=0.3)
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)  # beside the axes, where it hides nothing
