@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from unittest import mock
+
 import numpy as np
 import teneva
 import torch
@@ -24,9 +26,13 @@ def by_teneva(problem: Field | Trap, seed: int, *, judged: bool) -> tuple[judge.
     def good(train: list[np.ndarray], *_: object) -> bool:
         return problem.error(cores(train)) <= problem.eps
 
+    def change(new: list[np.ndarray], old: list[np.ndarray]) -> float:
+        return judge.train_error(cores(new), judge.left_orthogonal(cores(old)))
+
     start = teneva.rand([len(axis) for axis in problem.domain], 1, seed=seed)
     stop = {"cb": good, "nswp": 4 * MOST_SWEEPS} if judged else {"e": problem.eps, "nswp": MOST_SWEEPS}
-    with np.errstate(all="ignore"):
+    # teneva measures the change between sweeps in memory of the fourth power of the rank, which is tens of gigabytes.
+    with np.errstate(all="ignore"), mock.patch("teneva.accuracy", change):
         train = teneva.cross(
             lambda index: problem.at(torch.from_numpy(index)).numpy(),
             start,

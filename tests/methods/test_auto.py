@@ -36,6 +36,13 @@ def test_rough_data(name):
     assert found / 1.5 < report["val_eps"] < 1.5 * found
 
 
+@pytest.mark.parametrize("seed", [5, 6])
+def test_an_input_near_the_best_is_still_improved(seed):
+    """The errors are concentrated, so a check alone cannot tell two such trains apart."""
+    case = rough_cases()["mixture"]
+    assert case.error(peid_refine(*case.start(seed), seed=seed).cores) < 1.02 * case.best
+
+
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64, torch.float32])
 def test_other_dtypes_reach_the_best_error(dtype):
     def function(*x):

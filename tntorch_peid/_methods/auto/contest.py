@@ -38,6 +38,7 @@ class Contest:
         self.check = Check(task.source, task.sampler)
         self.history: list[float] = []
         self._best: Train | None = None
+        self._wide: Canonical | None = None  # the last that was offered
         self._input = task.start
         if task.start is not None and any(map(int.__gt__, ranks_of(task.start), task.target.ranks)):
             self._input = rounded(task.start, task.target.ranks)
@@ -96,7 +97,7 @@ class Contest:
         """Gives the factor by which the cut of `form` lowers the best error."""
         cut, distance = self._task.target.cut(form, bound)
         error = self.check.error_after(form.right, wide_error, cut, distance, form.size)
-        gain, held = math.inf, math.inf
+        gain, held, self._wide = math.inf, math.inf, form
         if self._best is not None:
             ours, held = self.check.errors(cut, self._best)
             gain = held / ours if ours else 1.0
@@ -140,13 +141,21 @@ class Contest:
             before = error
             if len(check.values):
                 before, held, _ = check.errors(task.start, self._input, best)
-                if not task.target.is_met_by(error) and check.advantage(best, self._input) <= MARGIN:
+                if not task.target.is_met_by(error) and not self._beats_input(best, unchecked):
                     best, error = self._input, held
         if self._hinted is not None:
             best = task.target.pinned(best, task.hints, self._hinted)
         if suspects is not None and len(suspects):
             error = max(error, least_error(best, suspects, source.at(suspects)))
         return Outcome(best, error, before, reason, history[:-1])
+
+    def _beats_input(self, train: Train, unchecked: Canonical | None) -> bool:
+        assert self._input is not None
+        advantage, wide = self.check.advantage(train, self._input), unchecked or self._wide
+        if abs(advantage) <= MARGIN and wide is not None and not self.check.exact:
+            error, held = self.check.errors(wide.right, self._input)
+            advantage = self.check.advantage_beside(wide.right, train, self._input) if error < held / 2 else advantage
+        return advantage > MARGIN
 
     def _draw(self, check: Check, count: int, reserve: Reserve) -> int:
         held = len(check.points)

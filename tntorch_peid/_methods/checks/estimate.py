@@ -149,6 +149,16 @@ class Check:
         spread = 0.0 if self.exact else float(norm(gains - gains.mean()))
         return gain / spread if spread else math.copysign(math.inf, gain) if gain else 0.0
 
+    def advantage_beside(self, wide: Train, challenger: Train, holder: Train) -> float:
+        """`advantage`, from the exact distances to a `wide` train. The points then add only what that train misses."""
+        far, near = (root_mean_square(difference([c.projected(None) for c in t], wide)) for t in (holder, challenger))
+        if not far:
+            return -math.inf
+        change = (self.residual(holder) - self.residual(challenger)) / far
+        overlaps = 2 * (change.conj() * (self.residual(wide) / far)).real
+        gain, spread = 1 - (near / far) ** 2 + float(overlaps.sum()), float(norm(overlaps - overlaps.mean()))
+        return gain / spread if spread else math.copysign(math.inf, gain)
+
     def _weighted(self, values: Tensor) -> Tensor:
         return values * (self._rarity / math.sqrt(len(values)))
 
