@@ -7,7 +7,7 @@ README_EXAMPLE = awk '/^```python/ {on = 1; next} on && /^```/ {exit} on' README
 .PHONY: demo test lint bench paper notebooks check-notebooks check-install
 
 demo: $(VENV)/base.installed
-	$(README_EXAMPLE) | $(BIN)/python -
+	@chatter=$$($(README_EXAMPLE) | $(BIN)/python -) && echo "$$chatter" | tail -n 1
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -22,7 +22,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 paper: $(VENV)/bench.installed
-	$(BIN)/python -m benchmarks paper
+	$(BIN)/python -m benchmarks paper $(ARGS)
 
 notebooks: $(VENV)/dev.installed
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -6,6 +6,7 @@ import multiprocessing
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from statistics import median
 
 import torch
@@ -15,8 +16,6 @@ from tntorch_peid import problems
 from .cases import MATERN10, SMOOTH, Case
 from .fixed_ranks import refined
 from .harness import measure, table
-
-POINT_SECONDS = 100e-6
 
 
 def growth(seeds: int) -> None:
@@ -44,28 +43,37 @@ def largest(seeds: int) -> None:
     table("largest", header, [[MATERN10.name, *errors, run.evaluations, run.megabytes(), run.seconds / start.seconds]])
 
 
-def _expensive(x: torch.Tensor) -> torch.Tensor:
+def _expensive(seconds: float, x: torch.Tensor) -> torch.Tensor:
     """Keeps a core busy, since workers that sleep would gain even on one core."""
-    until = time.thread_time() + POINT_SECONDS * len(x)
+    until = time.thread_time() + seconds * len(x)
     while time.thread_time() < until:
         pass
     return 1 / (1 + x.sum(1))
 
 
 def workers(seeds: int) -> None:
-    """Two worker processes against none, for a function that costs 100 microseconds a point."""
+    """Two worker processes against none, for a function that costs some microseconds a point."""
     small = Case("hilbert6", *problems.hilbert(6, 50), [8] * 5)
-    runs = [(SMOOTH["hilbert10"], "auto", None), (small, "auto", None), (small, "par", 10)]
+    runs = [
+        (SMOOTH["hilbert10"], "auto", None, 100),
+        (small, "auto", None, 100),
+        (small, "auto", None, 1000),
+        (small, "par", 10, 100),
+    ]
 
     def rows() -> Iterator[list[object]]:
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            list(pool.map(_expensive, torch.ones(100, 1000, 1)))  # long enough for both workers to start
-            for case, method, oversampling in runs:
+            list(pool.map(partial(_expensive, 1e-4), torch.ones(100, 1000, 1)))  # long enough for both workers to start
+            for case, method, oversampling, microseconds in runs:
                 start, gains = measure(case.start, 0), []
-                options = {"function": _expensive, "method": method, "oversampling": oversampling}
+                options = {
+                    "function": partial(_expensive, microseconds / 1e6),
+                    "method": method,
+                    "oversampling": oversampling,
+                }
                 for seed in range(min(seeds, 3)):
                     alone, shared = (refined(start, seed, executor=executor, **options) for executor in (None, pool))
                     gains.append(alone.seconds / shared.seconds)
-                yield [case.name, method, alone.evaluations, median(gains)]
+                yield [case.name, method, microseconds, alone.evaluations, median(gains)]
 
-    table("workers", ["problem", "method", "evaluations", "faster on two workers"], rows())
+    table("workers", ["problem", "method", "microseconds a point", "evaluations", "faster on two workers"], rows())
