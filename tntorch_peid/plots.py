@@ -88,8 +88,8 @@ def _draw(
     from matplotlib.ticker import LogFormatter, NullFormatter
 
     for label, number in _styles(runs).items():
-        style = {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)], "markersize": 4}
-        ax.plot(abscissas[label], ordinates[label], label=label, **style)
+        marker = _MARKERS[number % len(_MARKERS)]
+        ax.plot(abscissas[label], ordinates[label], label=label, color=f"C{number}", marker=marker, markersize=4)
     ax.set(xlabel=xlabel, ylabel=_QUANTITIES[quantity], xscale=xscale, yscale="log")
     ax.set_title(ax.get_title() or f"{_TITLES[quantity]} against {xlabel}")
     if xscale == "log":

@@ -25,7 +25,8 @@ def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
 def factor(
     blocks: Sequence[Tensor], rows: Sequence[Tensor], ranks: Sequence[int], tolerance: float
 ) -> tuple[Train, Tensor]:
-    cores, frame = [], blocks[0].new_ones(1, 1)
+    cores: Train = []
+    frame = blocks[0].new_ones(1, 1)
     for k, block in enumerate(blocks):
         basis = column_basis(apply_left(frame_inverse(frame), block), ranks[k], tolerance)
         frame = interface([*cores, Core(basis)], rows[k + 1])

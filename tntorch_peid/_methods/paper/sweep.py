@@ -59,7 +59,7 @@ def frame_inverse(frame: Tensor) -> Tensor:
 def visible(frame: Tensor) -> Tensor:
     """The directions that the rows can tell from stronger ones. A solve would give others a share of those."""
     heights = torch.linalg.qr(frame, mode="r").R.diagonal().abs()
-    seen = heights > cutoff(steps=FRAME_STEPS) * heights.max()
+    seen: Tensor = heights > cutoff(steps=FRAME_STEPS) * heights.max()
     seen[0] |= ~seen.any()
     return seen.nonzero()[:, 0]
 
