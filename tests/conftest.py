@@ -1,3 +1,8 @@
+import os
+
+# Test processes share the cores, and idle threads of NumPy's and torch's pools would spin on them.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="PASSIVE")
+
 import pytest
 import torch
 
