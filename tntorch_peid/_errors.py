@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 
 MEMORY_VARIABLE = "TNTORCH_PEID_MAX_GB"
-DEFAULT_GIGABYTES = 8.0
+DEFAULT_GIGABYTES = 8.0  # half of a common laptop
 COPIES = 5  # of a sample: its key and value in the memo, its block, and two while that is factored
 MOST_MODES = 2_000  # a point has d indices, so time grows as d^2, and is minutes here
 LARGEST_MODE = 2**24  # float32 coordinates cannot tell more integers apart

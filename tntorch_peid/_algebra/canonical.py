@@ -44,8 +44,7 @@ class Canonical:
 
     @property
     def law(self) -> Train:
-        """Right-orthogonal and of unit norm, as a sampler wants it."""
-        return [self.right[0].holding(unit(self.right[0].data)), *self.right[1:]]
+        return as_law(self.right)
 
     @functools.cached_property
     def size(self) -> float:
@@ -72,6 +71,11 @@ class Canonical:
         """The orthonormal sides at each set of prefixes `rows` and of suffixes `columns`."""
         mirrored = [suffixes.flip(1) for suffixes in columns]
         return list(zip(_interfaces(self.left, rows), _interfaces(self.mirrored_right, mirrored), strict=True))
+
+
+def as_law(right: Train) -> Train:
+    """A right-orthogonal train at unit norm, as a sampler wants it."""
+    return [right[0].holding(unit(right[0].data)), *right[1:]]
 
 
 def prominence(frame: Tensor) -> Tensor:

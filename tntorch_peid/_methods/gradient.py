@@ -20,7 +20,7 @@ from .._algebra.pivots import mirrored, pivots_of
 from .._algebra.rounding import rounded
 from .._algebra.train import Core, Train, feasible_ranks, ranks_of, reverse
 from .._source.patch import Patch
-from .._source.source import Source
+from .._source.source import VALUE_ROUNDOFFS, Source
 
 DIVISION_STEPS = 100  # a direction that is divided by must stand two digits clear of rounding error
 
@@ -29,7 +29,7 @@ def cores_with_graph(train: Train, source: Source) -> list[Tensor]:
     """The (r, n, r') cores of the same tensor, differentiable in whatever the source's values are."""
     train = rounded(train, ranks_of(train))
     # Dividing by a smaller singular value would amplify rounding errors.
-    least = cutoff(8 * source.precision, DIVISION_STEPS)
+    least = cutoff(VALUE_ROUNDOFFS * source.precision, DIVISION_STEPS)
     ranks = feasible_ranks([needed(values, least) for values in Canonical.of(train).spectra], source.shape)
     leading = [Core(c.data[:a, :, :b], c.basis) for c, a, b in zip(train, [1, *ranks], [*ranks, 1], strict=True)]
     pivots, root = pivots_of(leading), empty_prefix(source.device)

@@ -21,6 +21,8 @@ from .source import Evaluation, Source
 FIRST_LEVEL = 7  # nodes; with fewer, a small last coefficient is too often chance
 AXIS_SHARE = 0.05  # of an axis's share of eps; a coarser fibre would bring false directions into a basis
 TRANSFORM_STEPS = 8  # the factorisations' worth of rounding error in a spectrum of a thousand degrees
+TAIL_PARTS = 8  # the last eighth of a spectrum is its tail: a few coefficients can vanish by symmetry
+AMPLIFIED = 4  # about the Lebesgue constant, by which an interpolant can miss more than its tail
 PLATEAU = 0.3  # of eps; a tail below it that more nodes do not halve is the function's own noise
 LINE_WITNESSES = 64  # for a function of one variable, where no other fibre can show what one has missed
 
@@ -86,7 +88,7 @@ class BoxSource(Source):
             spectrum = rule.spectrum(values[:, :count].T * (rule.roots / fine.roots[places])[:, None])
             whole = polynomials.evaluated(rule.coefficients(spectrum), fine.nodes).T * fine.roots
             misses = (whole.gather(1, witnesses[going]) - values[:, count:]).abs().amax(1) * math.sqrt(size)
-            tails = torch.maximum(norm(spectrum[-max(2, count // 8) :], 0), misses / 4)
+            tails = torch.maximum(norm(spectrum[-max(2, count // TAIL_PARTS) :], 0), misses / AMPLIFIED)
             tails = (tails / norm(spectrum, 0)).nan_to_num(0.0)
             resolved = (tails <= self.negligible) | ((tails <= PLATEAU * self._eps) & (tails > earlier[going] / 2))
             earlier[going], self.levels[k] = tails, max(self.levels[k], count)

@@ -28,6 +28,7 @@ CHUNK_POINTS = 2**15  # larger calls fall out of the processor's cache
 CHUNK_NUMBERS = 2**19  # the same for points of many coordinates
 TRIP_POINTS = 1000  # what makes another round trip to a worker worth the better balance
 MOST_TRIPS = 4  # beyond it the balance gains little
+VALUE_ROUNDOFFS = 8  # a formula of a few steps is off by so many, and a fit amplifies that a little
 SOLVE_STEPS = 25  # the factorisations' worth of rounding error that one core of a sweep adds, at worst
 
 
@@ -103,7 +104,7 @@ class Source:
         """The relative size below which a singular direction of the samples means nothing."""
         return cutoff(self.precision)
 
-    def rounding_error(self, roundoffs: float = 8) -> float:
+    def rounding_error(self, roundoffs: float = VALUE_ROUNDOFFS) -> float:
         """The relative error that rounding can cause in a train: that of the values, or that of d solves in a row."""
         d = len(self.shape)
         return cutoff(roundoffs * math.sqrt(d) * self.precision, SOLVE_STEPS * d)

@@ -12,7 +12,7 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.rounding import rounded
 from ..._algebra.train import Train, constant, ranks_of
 from ..._source.budget import Reserve
-from ..checks.estimate import Check, difference, least_error
+from ..checks.estimate import Check, Guide, difference, least_error
 from ..checks.ledger import Ledger
 from ..target import SAFE_SHARE
 from ..task import Outcome, Task
@@ -21,6 +21,8 @@ FIRST_POINTS = 32  # enough to show the values' kind and to pick a start
 CHECK_SHARE = 0.01  # of the samples so far
 LEAST_CHECK = 128  # points, for an error to within about 10%
 MOST_CHECK = 8  # times as many, where the verdict is in doubt
+BUDGET_CHECKS = 40  # a check takes at most one part in so many of a budget, since a run makes several
+CANCELLED = 0.6  # of a cut's squared distance; if the error grows by less, the cut drops error and not the function
 MARGIN = 2.0  # standard errors, by which the aim must be met and the input be beaten
 
 
@@ -49,7 +51,8 @@ class Contest:
         """The points of the next check."""
         source = self._task.source
         wanted = max(LEAST_CHECK, self._task.least_check, int(CHECK_SHARE * source.used))
-        return min(wanted, max(FIRST_POINTS, (source.budget.limit or 0) // 40)) if source.budget.binds else wanted
+        most = max(FIRST_POINTS, (source.budget.limit or 0) // BUDGET_CHECKS)
+        return min(wanted, most) if source.budget.binds else wanted
 
     @property
     def best(self) -> Train:
@@ -74,7 +77,7 @@ class Contest:
         """Check a wide train on fresh points, and offer its cut. `earlier` is the sweep before."""
         task, wide = self._task, form.right
         cut, _ = task.target.cut(form, aim)
-        guides = [wide, difference(cut, wide if self._input is None else self._input)]
+        guides: list[Guide] = [form, difference(cut, wide if self._input is None else self._input)]
         if earlier is not None:
             guides.insert(0, difference(wide, earlier))
         check, reserve = Check(task.source, task.sampler, guides), Reserve(0, ranks_of(cut))
@@ -116,7 +119,7 @@ class Contest:
         wide_error = check.errors(form.right, size=form.size)[0]
         for cut, distance in target.bolder_cuts(form, wide_error, ranks_of(self.best)):
             error = check.error_after(form.right, wide_error, cut, distance, form.size)
-            mostly_error = error**2 - wide_error**2 < 0.6 * distance**2  # the function's own part adds in full
+            mostly_error = error**2 - wide_error**2 < CANCELLED * distance**2
             if not mostly_error or error * (1 + check.doubt(cut)) > SAFE_SHARE * target.eps:
                 break
             self._best, self.history[-1] = cut, error

@@ -14,6 +14,11 @@ from ..target import UNLIMITED, Spectra, Target
 TIGHTNESS = 0.7  # of the aim, shared among the bonds; interpolation adds the rest
 STRIDE = 0.6  # the share of the predicted missing rank that one sweep adds: a row too many is paid for good
 DESCENT = 1e-3  # one sweep aims at most this far below the error, so a run cut short has spent evenly
+LAST_DESCENT = 0.5  # and this far at the end of a budget
+AMPLE = 4  # times the samples so far; a budget with so much left affords a full descent
+TIGHTER = 0.5, 0.85  # the range of the level's fall after a failed check: more overshoots, less needs more checks
+FAR_MISS, NUDGE = 3, 0.9  # aims; such an error is a missed feature, which pivots bring in more cheaply than the level
+LEAST_FORECAST = 3  # values beyond a spectrum's end, so that a short one can grow by more than a row
 SETTLED = 1.03  # a sweep that grows the blocks by less has little left to change
 NO_NOISE = 10  # oversampling cannot lower the error of noise by this factor
 WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
@@ -22,12 +27,12 @@ FLAT = 0.97  # the slowest decay that is extrapolated; it keeps the tail finite
 
 
 def continued(values: Sequence[float], floor: float) -> list[float]:
-    """A spectrum that was cut off, with half as many values again at the decay of its second half."""
+    """A spectrum that was cut off, with as many values again at the decay of its second half."""
     count, half = len(values), len(values) // 2
     if count < 2 or values[-1] <= floor:
         return [*values, *([values[-1] / 2] if count < 2 else [])]
     decay = min(FLAT, (values[-1] / values[-1 - half]) ** (1 / half))
-    return [*values, *(values[-1] * decay**j for j in range(1, max(3, count) + 1))]
+    return [*values, *(values[-1] * decay**j for j in range(1, max(LEAST_FORECAST, count) + 1))]
 
 
 class Growth:
@@ -113,7 +118,8 @@ class Growth:
     @property
     def _descent(self) -> float:
         """The nearer the end of the budget, the shorter the steps."""
-        return max(DESCENT, 0.5 * DESCENT ** min(1.0, self._source.budget.available() / (4 * self._source.used + 1)))
+        plenty = self._source.budget.available() / (AMPLE * self._source.used + 1)
+        return max(DESCENT, LAST_DESCENT * DESCENT ** min(1.0, plenty))
 
     @property
     def _final(self) -> float:
@@ -148,6 +154,6 @@ class Growth:
 
     def tighten(self, error: float) -> None:
         """A check has found `error` where the spectra promised the aim."""
-        # A far miss comes from a feature that the rows lack, which the check's worst points bring in more cheaply.
-        self._tightness *= min(0.85, max(0.5, self.aim / error)) if error < 3 * self.aim else 0.9
+        most, least = TIGHTER
+        self._tightness *= min(least, max(most, self.aim / error)) if error < FAR_MISS * self.aim else NUDGE
         self.level = self._final

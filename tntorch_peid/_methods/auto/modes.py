@@ -17,6 +17,8 @@ from ..._source.journal import Journal
 from ..checks.probes import TINY_MODE
 
 LEAST_TESTS = 6  # each time a block grows; the earlier ones stay
+MEMORY = 0.75  # of the tests that one narrow basis vector called for, which the next one still gets
+SPARE_COLUMNS = 3  # of a sketch, that must show nothing before it is believed
 SKETCH = 32  # columns; few modes have more directions, and then the sketch is doubled
 
 
@@ -24,11 +26,11 @@ def known_fibres(centre: Core, floor: float, sampler: Sampler) -> Tensor:
     """The singular vectors of a train's mode, times their relative values: (n, count)."""
     matrix, width = unit(centre.data).transpose(0, 1).flatten(1), SKETCH
     while True:
-        exact = 1.5 * width >= min(matrix.shape)
+        exact = 2 * width > min(matrix.shape)
         sketch = matrix if exact else matrix @ sampler.gaussian(matrix.shape[1], width, dtype=matrix.dtype)
         vectors, values = left_singular(sketch)
         values = unit(values)
-        if exact or values[-3] <= floor:
+        if exact or values[-SPARE_COLUMNS] <= floor:
             return (vectors * values)[:, values > floor]
         width *= 2
 
@@ -84,7 +86,7 @@ class Mode:
         for _ in range(2):  # once is not enough, since the rest of an interpolation can lie mostly in the basis
             new = new - self.basis @ (self.basis.mH @ new) / self.size
         basis = torch.cat([self.basis, torch.linalg.qr(new).Q * math.sqrt(self.size)], 1)
-        tests = max(LEAST_TESTS, 3 * self.tests // 4, self._tests_to_show(basis[:, -1]))
+        tests = max(LEAST_TESTS, int(MEMORY * self.tests), self._tests_to_show(basis[:, -1]))
         return Mode(self.size, basis, points, torch.linalg.inv_ex(basis[points]).inverse, tests)
 
     def _tests_to_show(self, vector: Tensor) -> int:

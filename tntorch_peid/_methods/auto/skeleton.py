@@ -23,6 +23,7 @@ from .rows import Rows, widest
 
 LEAST_FIBRES = 8  # that a visit may add to a mode; beyond it a basis at most doubles, which bounds the cost of noise
 ROWS_PER_FIND = 32  # so finds that repeat each other waste little of a block
+SLACK = 8  # evaluations of a budget, for the tests that a grown block adds beyond its forecast
 TEMPER = 0.9  # of the rows' weights; with all of them no corner would stand out, and with none it would take every row
 
 
@@ -84,6 +85,10 @@ class Skeleton:
         """At most what the next sweep pays for the sets as they are."""
         return sum(block.owed(*map(len, self.around(block.k))) for block in self.blocks)
 
+    def spare(self, reserve: Reserve) -> int:
+        """What a binding budget has left for larger sets."""
+        return max(0, int(self.source.budget.available(reserve)) - self.owed() - SLACK)
+
     def sampled(self) -> list[Sampled]:
         sets = ((block, *self.around(block.k)) for block in self.blocks)
         return [(Patch.block(r.index, block.mode.points, c.index), block.values) for block, r, c in sets]
@@ -98,7 +103,7 @@ class Skeleton:
             most = allowance
             if source.budget.binds and core.basis is not None:
                 price = source.fibre_price(block.k) + len(rows) * len(columns)
-                most = min(most, int(source.budget.available(reserve) - self.owed() - 8) // price)
+                most = min(most, self.spare(reserve) // price)
             taken = block.widen(core, rows, columns, level, most, self.ledger, reserve)
             if not taken:
                 return core

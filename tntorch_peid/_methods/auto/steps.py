@@ -28,6 +28,7 @@ from .sweep import sweep
 
 SMALL_GRID = 1000  # entries; a check and a hunt would take as many
 ROUNDING_TAIL = 10  # rounding errors gather in corners, where no pivot mends them
+SPARSE_SPAN = 4  # times the samples, over which an error that a few points hold must stand still: it falls in jumps
 TRACED = 4  # points at once; they mostly show the same few faults
 
 
@@ -44,7 +45,7 @@ class Steps:
         self.form: Canonical | None = None  # the last sweep's wide train
         self._earlier: Train | None = None
         self._sweeps = self._shown_at = 0
-        self._taken = task.hints[:0]  # the points that were made pivots
+        self._pivots_made = task.hints[:0]  # after checks too, where the hunt keeps only its own finds
         self._is_checked = True
         if task.show is not None:
             task.source.before_request = self._show
@@ -88,10 +89,9 @@ class Steps:
     def is_enough(self, score: Score) -> bool:
         # The aim leaves room to round, which is not worth its price where the error falls slowly.
         laboured = self._growth.noisy or not self._growth.settled
-        exact = score.wide_error <= self._source.rounding_error() and score.gain < 2
-        return (
-            score.bound <= self._growth.aim or exact or (laboured and self._target.is_met_by(score.bound / SAFE_SHARE))
-        )
+        met = score.bound <= self._growth.aim or (laboured and self._target.is_met_by(score.bound / SAFE_SHARE))
+        still_halving = score.gain >= 2
+        return met or (score.wide_error <= self._source.rounding_error() and not still_halving)
 
     def has_stalled(self, score: Score) -> bool:
         """Whether, with rows to spare, twice the samples have brought no gain that the target finds worthwhile."""
@@ -101,7 +101,7 @@ class Steps:
         like_noise = not flat and self._contest.check.is_dense(self.form.right)
         self._growth.after_check(score.wide_error, like_noise, widths)
         self._oversampled = [*self._oversampled, (used, self._contest.best)] if self._growth.noisy else []
-        span = 2 if like_noise else min(4, self._target.patience[1])
+        span = 2 if like_noise else min(SPARSE_SPAN, self._target.patience[1])
         earlier = [train for samples, train in self._oversampled if span * samples <= used]
         earlier += self._stalled_at
         return bool(earlier) and not flat and self._contest.gain_over(earlier[-1]) < self._target.worthwhile
@@ -139,12 +139,12 @@ class Steps:
         assert self.form is not None
         traced = points[: TRACED * self._skeleton.stride]
         local = trace(self._ledger, self.form, self._skeleton.sampled(), traced, self._reserve)
-        local = local[positions(local, self._taken) < 0]  # what has not helped will not help
+        local = local[positions(local, self._pivots_made) < 0]  # what has not helped will not help
         taken = self._skeleton.absorb(local if len(local) else points, self._reserve)
         if not len(taken):
             raise OverBudget
         self._skeleton.weigh(self.form)
-        self._taken = torch.cat([self._taken, taken])
+        self._pivots_made = torch.cat([self._pivots_made, taken])
         return taken
 
     def take_whole_grid(self) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical
 from ..._algebra.linalg import apply_left, left_singular, needed, pseudo_inverse
 from ..._source.budget import Reserve
+from ..target import UNLIMITED
 from .growth import Growth
 from .skeleton import Skeleton
 
@@ -84,5 +85,4 @@ def _solver(frame: Tensor, doubts: list[float]) -> Tensor:
 
 def _room(skeleton: Skeleton, held: int, price: int, reserve: Reserve) -> int:
     """The most rows that the budget allows at a bond which has `held`, at `price` each."""
-    budget = skeleton.source.budget
-    return held + max(0, int(budget.available(reserve) - skeleton.owed() - 8) // price) if budget.binds else 2**31
+    return held + skeleton.spare(reserve) // price if skeleton.source.budget.binds else UNLIMITED

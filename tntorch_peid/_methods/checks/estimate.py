@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._algebra.canonical import Canonical, as_law
 from ..._algebra.indices import every_index
 from ..._algebra.linalg import norm, ratio, unit
 from ..._algebra.sampling import Sampler
@@ -24,6 +25,9 @@ from ..._source.source import Source
 CHECK_POINTS = 600  # for an error to within about 5%
 DENSE = 0.15  # the median error over the root mean square: 0.67 for Gaussian noise, less where its level varies
 SPARE_DRAWS = 4  # enough while a quarter of the draws are new
+REMEMBERED = 4  # trains whose residuals are kept: a wide one, its cut, the best so far and the input
+
+Guide = Train | Canonical  # the second is orthogonal already
 
 
 def check_cost(shape: Sequence[int], count: int = CHECK_POINTS) -> int:
@@ -48,11 +52,12 @@ class Check:
     """
 
     def __init__(
-        self, source: Source, sampler: Sampler, guides: Sequence[Train] = (), corner: Tensor | int = 0
+        self, source: Source, sampler: Sampler, guides: Sequence[Guide] = (), corner: Tensor | int = 0
     ) -> None:
         self._source, self._sampler, self._corner = source, sampler, corner
-        self._shape = shape_of(guides[0]) if guides else source.shape
-        self._laws = [law for law in map(_normalised, guides) if law is not None]
+        trains = [guide.right if isinstance(guide, Canonical) else right_orthogonal(guide) for guide in guides]
+        self._shape = shape_of(trains[0]) if trains else source.shape
+        self._laws = [as_law(train) for train in trains if norm(train[0].data) > torch.finfo(torch.float64).tiny]
         self.points = torch.zeros(0, len(source.shape), dtype=torch.long, device=source.device)
         self.values = self._rarity = torch.zeros(0, dtype=torch.float64, device=source.device)
         self._uniform = self.points.sum(1)  # where the uniform points stand
@@ -104,7 +109,7 @@ class Check:
             if known is train:
                 return residual
         values = to_dense(train) if self.exact else entries(train, self.points)
-        self._known = [*self._known[-3:], (train, self._weighted(values - self.values))]
+        self._known = [*self._known, (train, self._weighted(values - self.values))][-REMEMBERED:]
         return self._known[-1][1]
 
     def worst_points(self, train: Train, count: int = 1) -> Tensor:
@@ -136,7 +141,7 @@ class Check:
         The points need only show how the two errors combine, so this is sharper than `errors` where `wide` is closer.
         """
         ours, theirs = self.residual(train), self.residual(wide)
-        if self.exact or not distance > wide_error / 2 or norm(ours) < norm(theirs) or wide_error > 0.5:
+        if self.exact or not distance > wide_error / 2 or norm(ours) < norm(theirs) or 2 * wide_error > 1:
             return self.errors(train, wide, size=size)[0]
         overlap = float(torch.vdot(theirs / size, (ours - theirs) / size).real)
         return math.sqrt(max(wide_error**2, wide_error**2 + distance**2 + 2 * overlap))
@@ -145,9 +150,7 @@ class Check:
         """By how many standard errors `challenger` is the closer of the two."""
         squares = unit(torch.stack([self.residual(holder), self.residual(challenger)])).abs().square()
         gains = squares[0] - squares[1]
-        gain = float(gains.sum())
-        spread = 0.0 if self.exact else float(norm(gains - gains.mean()))
-        return gain / spread if spread else math.copysign(math.inf, gain) if gain else 0.0
+        return self._sureness(gains)
 
     def advantage_beside(self, wide: Train, challenger: Train, holder: Train) -> float:
         """`advantage`, from the exact distances to a `wide` train. The points then add only what that train misses."""
@@ -156,8 +159,12 @@ class Check:
             return -math.inf
         change = (self.residual(holder) - self.residual(challenger)) / far
         overlaps = 2 * (change.conj() * (self.residual(wide) / far)).real
-        gain, spread = 1 - (near / far) ** 2 + float(overlaps.sum()), float(norm(overlaps - overlaps.mean()))
-        return gain / spread if spread else math.copysign(math.inf, gain)
+        return self._sureness(overlaps, 1 - (near / far) ** 2)
+
+    def _sureness(self, terms: Tensor, known: float = 0.0) -> float:
+        """A `known` gain plus the points' `terms`, in standard errors."""
+        gain, spread = known + float(terms.sum()), 0.0 if self.exact else float(norm(terms - terms.mean()))
+        return gain / spread if spread else math.copysign(math.inf, gain) if gain else 0.0
 
     def _weighted(self, values: Tensor) -> Tensor:
         return values * (self._rarity / math.sqrt(len(values)))
@@ -169,10 +176,3 @@ class Check:
             return sampled
         known = root_mean_square(closest) if known is None else known
         return math.hypot(known, error) if error < known / 2 else sampled
-
-
-def _normalised(train: Train) -> Train | None:
-    first, *rest = right_orthogonal(train)
-    if norm(first.data) <= torch.finfo(first.data.dtype).tiny:
-        return None
-    return [first.holding(unit(first.data)), *rest]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -23,7 +24,7 @@ from .search import climb
 HIGHEST_BAR = 200.0  # times the level; above it a find is always followed up
 WINDOW_SHARE = 0.02  # of a block, for random probes of the window beside it
 LEAST_PROBES = 4  # in a window
-END_ROWS = 2  # the most prominent rows, among which is the one that holds a jump
+END_ROWS = 2, 8  # the most prominent rows, among which is the one that holds a jump; more once a hunt is wary
 SPARSE = 0.6  # the share of negligible entries above which a window hides things from random probes
 CONCENTRATED = 1e-3  # the median of |f| over its root mean square, below which most of the grid shows nothing
 CLIMBERS = 64  # they miss a peak that draws a tenth of the starts once in 800 runs
@@ -57,7 +58,7 @@ class Hunt:
         ordinary = level * form.size
         self._calibrate(form, ordinary)
         # One entry that is off by so many ordinary errors has half of the allowed error by itself.
-        alone = math.sqrt(min(math.prod(self._source.shape), 2**1000)) / 2
+        alone = math.sqrt(min(math.prod(self._source.shape), sys.float_info.max)) / 2
         for since in self._looks(form, blocks, level, uniform, reserve):
             points, errors = self._ledger.far_off(
                 form, blocks, self._bar * ordinary, max(1.0, alone / self._bar), since
@@ -93,13 +94,9 @@ class Hunt:
         concentrated = float(uniform.abs().median()) <= max(CONCENTRATED, SURPRISE * level) * form.size
         points = self._probes(blocks, rows, columns, wary=bool(sparse) or len(self.reported) > 0)
         if "spread" not in self._done:
-            thin = float((uniform != 0).double().mean()) < THIN
-            lines = probes.edges(source.shape, source.device) if thin else points[0][:0]
-            if len(lines):
-                values = ledger.at(lines, reserve)
-                bands = lines[values.abs().topk(min(MOST_BANDS, int(values.count_nonzero()))).indices]
-                points.append(probes.along_bands(source.shape, bands, sampler))
-            if uniform.any() or not len(lines):
+            bands = self._along_bands(uniform, reserve)
+            points += bands
+            if uniform.any() or not bands:
                 missing = LEAST_EFFORT - source.used - sum(map(len, points))
                 count = UNIFORM[1] if concentrated else min(UNIFORM[1], max(UNIFORM[0], missing))
                 points.append(sampler.spread(source.shape, count))
@@ -125,8 +122,18 @@ class Hunt:
                     break
             yield since
 
+    def _along_bands(self, uniform: Tensor, reserve: Reserve) -> list[Tensor]:
+        """If the tensor may be a banded matrix on bits, points on the bands that its first row and column show."""
+        source = self._source
+        thin = float((uniform != 0).double().mean()) < THIN
+        if not thin or not len(lines := probes.edges(source.shape, source.device)):
+            return []
+        values = self._ledger.at(lines, reserve)
+        bands = lines[values.abs().topk(min(MOST_BANDS, int(values.count_nonzero()))).indices]
+        return [probes.along_bands(source.shape, bands, self._sampler)]
+
     def _probes(self, blocks: Sequence[Sampled], rows: list[Tensor], columns: list[Tensor], wary: bool) -> list[Tensor]:
-        shape, sampler, ends = self._source.shape, self._sampler, 4 * END_ROWS if wary else END_ROWS
+        shape, sampler, ends = self._source.shape, self._sampler, END_ROWS[wary]
         last = torch.tensor(shape, device=self._source.device) - 1
         points = []
         for k, (patch, _) in enumerate(blocks):

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from ..._algebra.sampling import Sampler
 from ..._source.budget import Reserve
+from .estimate import SPARE_DRAWS
 from .ledger import Ledger
 from .probes import TINY_MODE, edges
 
 SCOUTS = (32, 128, 512, 4096, 32768)  # each round runs only if all before it were zero
 TRIES = 5  # indices of a mode in one step; the next pass searches between the best one's neighbours
 IDLE_DIGITS = 6  # after so many tiny modes without a gain, the finer ones will not bring one either
+SCOUT_SHARE = 0.25  # of a budget, for one round; a find is useless without the rest
+OVERLAP = 1.5  # steps of one pass that the next pass spans, since the top can lie on either side of the best try
 GAIN = 1.2  # less is a slope too gentle to be a hidden peak's
 
 
@@ -27,10 +30,10 @@ def large_value(ledger: Ledger, sampler: Sampler, known: Tensor, reserve: Reserv
             break
         # A band is too thin for random points.
         points = edges(source.shape, source.device) if count == SCOUTS[1] else points[:0]
-        points = points if len(points) else sampler.spread(source.shape, min(count, 4 * math.prod(source.shape)))
-        points = source.journal.settle(
-            "scouts", points[: int(max(1, min(len(points), source.budget.available(reserve) / 4)))]
-        )
+        if not len(points):
+            points = sampler.spread(source.shape, min(count, SPARE_DRAWS * math.prod(source.shape)))
+        affordable = min(len(points), SCOUT_SHARE * source.budget.available(reserve))
+        points = source.journal.settle("scouts", points[: int(max(1, affordable))])
         values = ledger.at(points, reserve)
     return points[values.abs().argmax(), None]
 
@@ -68,4 +71,4 @@ def climb(ledger: Ledger, sampler: Sampler, count: int, enough: float, reserve: 
             idle = (idle + int(size <= TINY_MODE)) * (best <= GAIN * heights)
             points[:, k] = torch.where(best > heights, tries[:, :, k].gather(1, which[:, None])[:, 0], points[:, k])
             heights = torch.maximum(best, heights)
-        reach *= 1.5 / TRIES
+        reach *= OVERLAP / TRIES

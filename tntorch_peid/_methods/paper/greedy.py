@@ -26,6 +26,8 @@ from .sweep import Bonds, Half, Meeting, column_basis
 
 ROOK_STEPS = 5  # most searches settle in two
 NOISE = 8  # a pivot within this many roundoffs of the largest value is a rounding error
+SIZE_POINTS = 100  # for the norm that sets the first threshold; a failed check corrects it
+YOUNG = 8  # pivots; the error of a smaller cross is too erratic to be called stalled
 LOOK_AGAIN = 1.5  # the growth of the largest rank after which a cross that still grows is checked for noise
 
 
@@ -132,10 +134,10 @@ def cross(task: Task, reserve: Reserve = NOTHING) -> Outcome:
 def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Outcome:
     source, sampler, target = task.source, task.sampler, task.target
     eps, hunt = target.promises_eps * target.eps, Hunt(ledger, sampler)
-    size = float(norm(ledger.at(sampler.uniform(source.shape, 100), reserve))) / 10
+    size = float(norm(ledger.at(sampler.uniform(source.shape, SIZE_POINTS), reserve))) / math.sqrt(SIZE_POINTS)
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
     earlier: list[int] = []
-    looked_at, gained_at, least_error = 8, 8, math.inf
+    looked_at, gained_at, least_error = YOUNG, YOUNG, math.inf
     while True:
         source.require_room(source.used, "Raise eps, or lower the ranks")
         threshold = max(eps * size, NOISE * source.precision * state.peak)
@@ -149,7 +151,7 @@ def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Ou
         check = Check(source, sampler, [train]).of_usual_size(reserve)
         error, ranks = check.errors(train)[0], ranks_of(train)
         if error * target.worthwhile**2 < least_error:
-            gained_at, least_error = max(8, most), error
+            gained_at, least_error = max(YOUNG, most), error
         stalled = most >= 2 * gained_at and not target.may_be_flat(error, most)  # four times the samples
         if grew and not stalled:
             continue
