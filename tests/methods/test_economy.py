@@ -55,6 +55,35 @@ def test_a_binding_budget_is_used_and_used_well(eps):
     assert error(bound, dense(*problem)) < 3 * error(free, dense(*problem))
 
 
+@pytest.mark.parametrize(("name", "budget"), [("diffusion20", 400), ("diffusion20", 6900), ("ripples2", 7900)])
+def test_a_budget_too_small_for_a_pivot_at_every_bond_is_still_used(name, budget):
+    field = FIELD[name]
+    result, info = peid_cross(**field.source, eps=1e-14, max_evals=budget, **QUIET)
+    assert 0.95 * budget <= info["nsamples"] <= budget
+    assert judge.sampled(field.at, result.cores, 2000)(result.cores) < (0.1 if budget < 1000 else 1.5 * field.eps)
+
+
+def test_a_budget_is_not_spent_unchecked_on_a_train_that_misses_the_bulk():
+    field = FIELD["gaussian16"]
+    result = peid_cross(**field.source, eps=1e-14, max_evals=60_000, **QUIET)[0]
+    assert judge.sampled(field.at, result.cores, 4000)(result.cores) < 0.05
+
+
+def test_a_budget_below_one_sweep_at_the_inputs_ranks_can_still_improve_a_poor_input():
+    problem = problems.hilbert(4, 20)
+    generator = torch.Generator().manual_seed(0)
+    poor = [torch.rand(a, 20, b, generator=generator) for a, b in [(1, 12), (12, 12), (12, 12), (12, 1)]]
+    result, info = peid_refine(poor, None, *problem, max_evals=1500, seed=0, return_info=True)
+    assert 0.95 * 1500 <= info["nsamples"] <= 1500
+    assert error(result, dense(*problem)) < 0.1 < 1 < error(poor, dense(*problem))
+
+
+def test_a_looser_eps_costs_no_more():
+    field = FIELD["piston"]
+    loose, tight = (peid_cross(**field.source, eps=eps, **QUIET)[1]["nsamples"] for eps in (0.1, 0.01))
+    assert loose <= 1.1 * tight
+
+
 def test_a_budget_alone_does_not_warn_of_the_default_eps():
     info = peid_cross(*problems.matern(4, 30), max_evals=1000, return_info=True)[1]
     assert (info["stop_reason"], info["val_eps"] > 1e-6) == ("max_evals", True)

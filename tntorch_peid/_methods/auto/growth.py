@@ -16,6 +16,7 @@ STRIDE = 0.6  # the share of the predicted missing rank that one sweep adds: a r
 DESCENT = 1e-3  # one sweep aims at most this far below the error, so a run cut short has spent evenly
 LAST_DESCENT = 0.5  # and this far at the end of a budget
 AMPLE = 4  # times the samples so far; a budget with so much left affords a full descent
+IN_SIGHT = AMPLE**2  # with more left, a feature that was missed can still be mended after the work has settled
 TIGHTER = 0.5, 0.85  # the range of the level's fall after a failed check: more overshoots, less needs more checks
 FAR_MISS, NUDGE = 3, 0.9  # aims; such an error is a missed feature, which pivots bring in more cheaply than the level
 LEAST_FORECAST = 3  # values beyond a spectrum's end, so that a short one can grow by more than a row
@@ -44,7 +45,7 @@ class Growth:
         self._source, self._target = source, target
         self._spare = [max(1, p) for p in oversampling or [1] * len(spectra)]
         self._room = feasible_ranks([UNLIMITED] * len(spectra), source.shape)
-        self._tightness = TIGHTNESS
+        self._tightness, self._next_stage = TIGHTNESS, DESCENT
         self._watched: list[tuple[int, float]] = []  # the samples, and what was unseen then
         self._slow_at = 0
         self.idle = 0  # sweeps in a row that added nothing
@@ -65,7 +66,7 @@ class Growth:
             # A sweep drops what is far below its level, so a spectrum that ends says nothing of that depth.
             self.level = self._final if self.idle else max(self.level, DESCENT * level)
         ends = [values[-1] for values, cut in zip(spectra, cut_off, strict=True) if cut]
-        resolved = math.hypot(*ends) <= self._tightness * self.aim
+        resolved = math.hypot(*ends) <= self._tightness * max(self.aim, self._stage)
         self.settled = self.noisy or (arrived and self.level > level / 2 and (factor <= SETTLED or resolved))
 
     def after_check(self, error: float, like_noise: bool, widths: Sequence[int]) -> None:
@@ -122,8 +123,22 @@ class Growth:
         return max(DESCENT, LAST_DESCENT * DESCENT ** min(1.0, plenty))
 
     @property
+    def _stage(self) -> float:
+        """An aim on the way, once a budget's end is in sight. Only a check shows a feature that every row misses."""
+        return self._next_stage if self._source.budget.available() < IN_SIGHT * self._source.used else 0.0
+
+    def passes_stage(self, error: float) -> bool:
+        """Whether a check that has found `error` ends a stage. If so, the next begins."""
+        if not self.aim < self._stage or error > FAR_MISS * self._stage:
+            return False
+        self._tightness, self._next_stage = TIGHTNESS, DESCENT * error
+        self.level = max(self._final, self._descent * self._unseen)
+        return True
+
+    @property
     def _final(self) -> float:
-        return max(self._source.floor, self._tightness * self._forecast / math.sqrt(len(self._spectra)))
+        aim = max(self._forecast, self._stage)
+        return max(self._source.floor, self._tightness * aim / math.sqrt(len(self._spectra)))
 
     def start_with(self, counts: Sequence[int]) -> None:
         """The next sweep picks at least so many rows."""

@@ -196,7 +196,7 @@ class Skeleton:
         taken, stride = [], self.stride
         for number, point in enumerate(finds[: 2 * stride * len(self.blocks)]):
             modes = self.doubted(point)
-            if all(claimed[k] < stride for k in modes) and self._affords(modes, reserve):
+            if all(claimed[k] < stride for k in modes) and self.affords(modes, reserve):
                 self.include(point, self.source.at(point[None]), modes)
                 claimed.update(modes)
                 taken.append(number)
@@ -210,7 +210,8 @@ class Skeleton:
             self.rows[k] = self.rows[k].weighed(prominence(left), anew)
             self._mirrored_columns[-1 - k] = columns[k].weighed(prominence(right), anew)
 
-    def _affords(self, modes: Sequence[int], reserve: Reserve) -> bool:
+    def affords(self, modes: Sequence[int], reserve: Reserve) -> bool:
+        """Whether the budget has a sweep left, once the blocks of these `modes` have another row and column."""
         sets, family = ((self.blocks[k], *self.around(k)) for k in modes), self._family(True)
         price = sum(block.owed(len(rows) + 1, len(columns) + family) for block, rows, columns in sets)
         return price + self.owed() <= self.source.budget.available(reserve)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import block_sizes
+from ..._algebra.rounding import rounded
 from ..._algebra.train import Train, left_orthogonal, ranks_of, right_orthogonal
 from ..._errors import OverBudget
 from ..._source.budget import NOTHING, Reserve
@@ -24,6 +26,7 @@ from .skeleton import Skeleton
 
 TYPICAL = 2  # first pivots besides the largest value; a third mostly ends as a row too many
 BULK = 3  # typical rows and columns among the first from an input; with fewer, some seeds cost several times more
+COARSER = 0.8  # of the largest rank, where no sweep is affordable; it halves the price
 SWEEP_SHARE = 0.7  # of a budget, for the first sweep from an input; fibres and a second sweep take the rest
 
 
@@ -31,14 +34,12 @@ def begin(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[S
     """`first` holds a few values at uniform points."""
     form = None if task.start is None else Canonical.of(left_orthogonal(right_orthogonal(task.start)))
     if form is None or not form.size:
-        skeleton, growth = _from_a_point(task, ledger, first)
-    else:
+        skeleton, growth = _from_a_point(task, ledger, first, reserve)
+    elif task.state:
         growth = Growth(task.source, task.target, task.oversampling, form.spectra)
-        skeleton = (
-            Skeleton.continued(task.state, ledger, task.sampler)
-            if task.state
-            else _from_a_train(task, ledger, form, growth, reserve)
-        )
+        skeleton = Skeleton.continued(task.state, ledger, task.sampler)
+    else:
+        skeleton, growth = _from_a_train(task, ledger, form, reserve)
     everywhere = range(len(skeleton.blocks))
     if len(task.hints):
         for point, value in zip(task.hints, ledger.at(task.hints), strict=True):
@@ -56,7 +57,7 @@ def _skeleton(task: Task, ledger: Ledger, fibres: Sequence[Tensor], level: float
     return Skeleton(ledger, task.sampler, blocks)
 
 
-def _from_a_point(task: Task, ledger: Ledger, first: Check) -> tuple[Skeleton, Growth]:
+def _from_a_point(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[Skeleton, Growth]:
     point = large_value(ledger, task.sampler, torch.cat([first.points, task.hints]), NOTHING)
     point, fibres = along_fibres(ledger, point, NOTHING)
     growth = Growth(task.source, task.target, task.oversampling, [[1.0]] * (len(fibres) - 1))
@@ -64,14 +65,16 @@ def _from_a_point(task: Task, ledger: Ledger, first: Check) -> tuple[Skeleton, G
     # The largest value often lies in a corner, where the modes hardly interact.
     typical = torch.cat([task.sampler.choose(relative(fibre).abs().square().T, TYPICAL) for fibre in fibres]).T
     points = torch.cat([point, task.source.journal.settle("typical", typical)])
-    for point, value in zip(points, ledger.at(points), strict=True):
-        skeleton.include(point, value[None], range(len(fibres)))
+    for number, (point, value) in enumerate(zip(points, ledger.at(points), strict=True)):
+        if not number or skeleton.affords(range(len(fibres)), reserve):
+            skeleton.include(point, value[None], range(len(fibres)))
     return skeleton, growth
 
 
-def _from_a_train(task: Task, ledger: Ledger, form: Canonical, growth: Growth, reserve: Reserve) -> Skeleton:
+def _from_a_train(task: Task, ledger: Ledger, form: Canonical, reserve: Reserve) -> tuple[Skeleton, Growth]:
     """Its modes give the bases, and its right side the columns. The first sweep picks the rows."""
     source, d = task.source, len(form.left)
+    growth = Growth(source, task.target, task.oversampling, form.spectra)
     own = list(map(min, ranks_of(form.left), task.target.ranks))
     counts = growth.first_counts(own)
     fibres = [known_fibres(centre, source.floor, task.sampler) for centre in form.centres]
@@ -84,7 +87,11 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, growth: Growth, r
         if price <= (SWEEP_SHARE if tenths else 1) * source.budget.available(reserve):
             break
     else:
-        raise OverBudget
+        if max(own) == 1:
+            raise OverBudget
+        # A good fit at lower ranks can still beat a poor input. Its pivots are more than those ranks need.
+        coarser = rounded(form.left, [min(rank, int(COARSER * max(own))) for rank in own])
+        return _from_a_train(replace(task, pivots=None), ledger, Canonical.of(coarser), reserve)
     for backward, sets in enumerate(task.pivots or ()):
         for row in (row for rows in sets for row in rows.to(source.device)):
             point = torch.nn.functional.pad(row, (d - len(row), 0) if backward else (0, d - len(row)))
@@ -99,7 +106,7 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, growth: Growth, r
             skeleton.take(point, backward, d - 1)
     _choose(skeleton, form.mirrored_right, fitted[::-1], backward=True)
     growth.start_with(fitted)
-    return skeleton
+    return skeleton, growth
 
 
 def _choose(skeleton: Skeleton, train: Train, counts: Sequence[int], backward: bool) -> None:

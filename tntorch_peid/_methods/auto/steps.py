@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -112,10 +113,11 @@ class Steps:
     def try_harder(self, score: Score) -> None:
         assert self.form is not None
         self._stalled_at = []
-        if self._growth.settled:
+        if self._growth.settled and not self._growth.passes_stage(score.wide_error):
             self._growth.tighten(score.bound)
             if score.wide_error > self._growth.aim:
-                self._take_in(self._contest.check.worst_points(self.form.right, TRACED * self._skeleton.stride))
+                with suppress(OverBudget):  # single rows can still be affordable where a pivot of every bond is not
+                    self._take_in(self._contest.check.worst_points(self.form.right, TRACED * self._skeleton.stride))
 
     def hunt(self, score: Score, stalled: bool) -> bool:
         """Whether there was a find. Those that can be dealt with together become pivots."""
@@ -166,8 +168,9 @@ class Steps:
         """No verdict, since no hunt has come up empty. What is left of a budget goes into the last check."""
         budget = self._source.budget
         left = budget.available(Reserve(0, self._reserve.ranks))
-        if not self._is_checked and not budget.rehearsal and left >= 1:
-            self.check(int(left) if reason == "max_evals" else int(min(left, self._contest.size)))
+        count = left if reason == "max_evals" else min(left, self._contest.size * (not self._is_checked))
+        if self.form is not None and not budget.rehearsal and count >= (self._contest.size if self._is_checked else 1):
+            self.check(int(count))
         return self._outcome(reason)
 
     def _outcome(self, reason: str) -> Outcome:

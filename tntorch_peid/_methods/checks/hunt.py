@@ -27,6 +27,7 @@ LEAST_PROBES = 4  # in a window
 END_ROWS = 2, 8  # the most prominent rows, among which is the one that holds a jump; more once a hunt is wary
 SPARSE = 0.6  # the share of negligible entries above which a window hides things from random probes
 CONCENTRATED = 1e-3  # the median of |f| over its root mean square, below which most of the grid shows nothing
+BROAD = 0.1  # the same, above which no loose tolerance makes a function one of separate peaks
 CLIMBERS = 64  # they miss a peak that draws a tenth of the starts once in 800 runs
 UNIFORM = 128, 1024  # the fewest and the most evenly spread points
 LEAST_EFFORT = 2000  # samples; a function that looks simple after fewer may only have been missed
@@ -91,7 +92,7 @@ class Hunt:
         yield 0
         since, rows, columns = ledger.mark(), *_by_prominence(form, blocks)
         sparse = self._sparse_windows(form, blocks, rows, columns, level)
-        concentrated = float(uniform.abs().median()) <= max(CONCENTRATED, SURPRISE * level) * form.size
+        concentrated = float(uniform.abs().median()) <= min(BROAD, max(CONCENTRATED, SURPRISE * level)) * form.size
         points = self._probes(blocks, rows, columns, wary=bool(sparse) or len(self.reported) > 0)
         if "spread" not in self._done:
             bands = self._along_bands(uniform, reserve)
