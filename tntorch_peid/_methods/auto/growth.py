@@ -76,9 +76,11 @@ class Growth:
         """
         (then, earlier), self._least_error = self._progress, min(self._least_error, error)
         progress, span = self._target.patience
+        # The last steps to the aim are short by design, and say little of noise.
+        span = (2 if like_noise else span) * (2 if error < 2 * self.aim else 1)
         if error < earlier / (NO_NOISE if self.noisy else progress):
             self._progress, self._widths = (self._source.used, error), None
-        elif not self.noisy and self._source.used >= (2 if like_noise else span) * max(then, LEAST_EFFORT):
+        elif not self.noisy and self._source.used >= span * max(then, LEAST_EFFORT):
             self._widths = list(map(float, widths))
 
     def after_find(self) -> None:
