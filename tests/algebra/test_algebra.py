@@ -14,7 +14,7 @@ CPU = torch.device("cpu")
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("count", [1, 50, 5000])
+@pytest.mark.parametrize("count", [1, 50, 5000, 40_000])
 @pytest.mark.parametrize("with_basis", [False, True])
 def test_entries_by_every_route(dtype, count, with_basis):
     cores = random_cores([30, 2, 40, 25], [12, 14, 3], dtype)

@@ -69,19 +69,24 @@ class Sampler:
         state, picks = train[0].data.new_ones(count, 1), []
         for core in train:
             step = max(LEAST_STEP, 4 * IN_CACHE // max(core.size, core.data[0].numel()))
-            picks.append(torch.cat([self._next_index(core, part, power) for part in state.split(step)]))
-            state = core.advance(state, picks[-1])
+            drawn = [self._next(core, part, power) for part in (state.split(step) if count > step else [state])]
+            index, state = map(torch.cat, zip(*drawn, strict=True)) if count > step else drawn[0]
+            picks.append(index)
             state = state / norm(state, 1)[:, None]
         return torch.stack(picks, 1)
 
-    def _next_index(self, core: Core, state: Tensor, power: float) -> Tensor:
+    def _next(self, core: Core, state: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        """An index for each row of `state`, and the state after it."""
         options = apply_left(state, core.data)
+        squares = _squared(options.clone())
         if core.basis is None:
-            return self.choose(_squared(options).sum(2).pow_(power))[:, 0]
-        # Drawing the next bond's index first gives the same law for n * s work, not n * s * r.
-        bond = self.choose(_squared(options.clone()).sum(1))[:, 0]
-        fibres = options[torch.arange(len(state), device=self.device), :, bond] @ core.basis.T
-        return self.choose(_squared(fibres).pow_(power))[:, 0]
+            odds = squares.sum(2)
+        else:
+            # Drawing the next bond's index first gives the same law for n * s work, not n * s * r.
+            bond = self.choose(squares.sum(1))[:, None].expand(-1, options.shape[1], 1)
+            odds = _squared(options.gather(2, bond)[:, :, 0] @ core.basis.T)
+        index = self.choose(odds if power == 1 else odds.pow_(power))[:, 0]
+        return index, core.holding(options).pairs(None, index)
 
     def choose(self, odds: Tensor, count: int = 1) -> Tensor:
         """`count` columns for each row of `odds`, which it overwrites. `torch.multinomial` is far slower."""

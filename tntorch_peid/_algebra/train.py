@@ -19,6 +19,7 @@ from .linalg import apply_left, norm, widened
 WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
 IN_CACHE, LEAST_STEP = 2**16, 16  # entries and rows of an array that is used once: a larger one costs page faults
 WORTH_SORTING = 2**21  # multiplications, which take about as long as sorting the rows by their index
+WORTH_TILES = 100  # multiplications that tiles must save for each entry of a slice that they copy
 
 
 @dataclass(frozen=True)
@@ -52,17 +53,16 @@ class Core:
     def advance(self, state: Tensor, index: Tensor) -> Tensor:
         """Row p of `state` times slice `index[p]`: (P, r) to (P, r')."""
         count, (r, s, rank) = index.shape[0], self.data.shape
-        if count * s * r * rank > WORTH_SORTING and count > self.size and s > 2:
+        if count * s * r * rank > WORTH_SORTING and count * s > WORTH_TILES * self.size and s > 2:
             return self._advance_by_tiles(state, index)
-        step = max(LEAST_STEP, IN_CACHE // ((r if self.basis is None else max(r, s)) * rank))
+        # Each way has the smaller of two intermediate arrays: a slice for each row, or each row times all of `data`.
+        by_slices = r < s / (2 if self.basis is None else 4)
+        step = max(LEAST_STEP, 2 * IN_CACHE // ((r if by_slices else s) * rank))
         if count > step:
             return torch.cat(list(map(self.advance, state.split(step), index.split(step))))
-        # Each way has the smaller of two intermediate arrays.
-        if self.basis is None and s <= r:
-            return apply_left(state, self.data)[torch.arange(count, device=state.device), index] * math.sqrt(s)
-        if self.basis is None or r < s / 4:
+        if by_slices:
             return torch.bmm(state[:, None], self.slices(index).transpose(0, 1))[:, 0]
-        return torch.bmm(self.basis.index_select(0, index)[:, None], apply_left(state, self.data))[:, 0]
+        return self.holding(apply_left(state, self.data)).pairs(None, index)
 
     def _advance_by_tiles(self, state: Tensor, index: Tensor) -> Tensor:
         """Rows of one index fill tiles, and each tile is one product of matrices."""
@@ -73,15 +73,23 @@ class Core:
         gaps = tiles * height - counts
         places = torch.arange(len(index), device=index.device) + (gaps.cumsum(0) - gaps)[group]
         places = torch.empty_like(places).put_(order, places)
-        slices = self.slices(present).transpose(0, 1).contiguous().repeat_interleave(tiles, 0)
-        padded = state.new_zeros(len(slices) * height, state.shape[1]).index_copy_(0, places, state)
-        return torch.bmm(padded.view(len(slices), height, -1), slices).flatten(0, 1).index_select(0, places)
+        owners, r = present.repeat_interleave(tiles), state.shape[1]
+        padded = state.new_zeros(len(owners) * height, r).index_copy_(0, places, state).view(-1, height, r)
+        table = self.data.transpose(0, 1).flatten(1)
+        table = table * math.sqrt(self.size) if self.basis is None else table
+        step, products = max(LEAST_STEP, 4 * IN_CACHE // table.shape[1]), []
+        for rows, own in zip(padded.split(step), owners.split(step), strict=True):
+            slices = table.index_select(0, own) if self.basis is None else self.basis.index_select(0, own) @ table
+            products.append(torch.bmm(rows, slices.view(-1, r, self.rank)))
+        return torch.cat(products).flatten(0, 1).index_select(0, places)
 
-    def pairs(self, rows: Tensor, index: Tensor) -> Tensor:
-        """Row `rows[p]` of slice `index[p]`, for each p: (P, r')."""
+    def pairs(self, rows: Tensor | None, index: Tensor) -> Tensor:
+        """Row `rows[p]`, or row p, of slice `index[p]`, for each p: (P, r')."""
         if self.basis is None:
+            rows = torch.arange(index.shape[0], device=index.device) if rows is None else rows
             return self.data[rows, index] * math.sqrt(self.size)
-        return torch.bmm(self.basis[index][:, None], self.data[rows])[:, 0]
+        data = self.data if rows is None else self.data.index_select(0, rows)
+        return torch.bmm(self.basis.index_select(0, index)[:, None], data)[:, 0]
 
     def projected(self, basis: Tensor | None) -> Core:
         """The nearest core in another basis."""
@@ -147,7 +155,7 @@ def interface(train: Train, prefixes: Tensor) -> Tensor:
 
 def entries(train: Train, points: Tensor) -> Tensor:
     """The tensor at (P, d) `points`: (P,)."""
-    step = max(1, WORKSPACE // max(len(core.data) * core.rank for core in train))
+    step = max(1, WORKSPACE // (16 * max(core.rank for core in train)))
     return torch.cat([interface(train, part)[:, 0] for part in points.split(step)])
 
 
