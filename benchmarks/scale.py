@@ -15,7 +15,7 @@ from tntorch_peid import problems
 
 from .cases import MATERN10, SMOOTH, Case
 from .fixed_ranks import refined
-from .harness import measure, table
+from .harness import measure, peak_megabytes, table
 
 
 def growth(seeds: int) -> None:
@@ -40,7 +40,8 @@ def largest(seeds: int) -> None:
     run = refined(start, 0)
     errors = float(run.info["val_eps_before"]), float(run.info["val_eps"])
     header = ["problem", "val_eps before", "val_eps", "evaluations", "peak MB", "time / input's"]
-    table("largest", header, [[MATERN10.name, *errors, run.evaluations, run.megabytes(), run.seconds / start.seconds]])
+    costs = run.evaluations, peak_megabytes(run.again), run.seconds / start.seconds
+    table("largest", header, [[MATERN10.name, *errors, *costs]])
 
 
 def _expensive(seconds: float, x: torch.Tensor) -> torch.Tensor:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import tempfile
 from pathlib import Path
+from statistics import median
 
 import torch
 
 from tntorch_peid import SampleCache, peid_refine, problems
 
-from .harness import measure, table
+from .harness import measure, peak_megabytes, table
 
 
 def cache(seeds: int) -> None:
@@ -20,14 +21,18 @@ def cache(seeds: int) -> None:
         start = [torch.rand(1, n, 1, generator=generator) for _ in range(d)]
         options = {"method": "par", "ranks_tt": 4, "oversampling": oversampling, "seed": 0, "return_info": True}
 
-        def call(with_file: bool) -> tuple:
-            with tempfile.TemporaryDirectory() as folder:
-                held = SampleCache(Path(folder) / "samples.db") if with_file else None
-                return peid_refine(start, None, *problems.hilbert(d, n), function_arg="matrix", cache=held, **options)
+        def call(path: Path | None) -> tuple:
+            if path is not None:
+                path.unlink(missing_ok=True)
+            held = None if path is None else SampleCache(path)
+            return peid_refine(start, None, *problems.hilbert(d, n), function_arg="matrix", cache=held, **options)
 
-        plain, filed = (min((measure(call, kept) for _ in range(2)), key=lambda r: r.seconds) for kept in (False, True))
-        peaks = (1e6 * run.megabytes() / run.evaluations for run in (plain, filed))
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "samples.db"
+            plain, filed = (min((measure(call, p) for _ in range(2)), key=lambda r: r.seconds) for p in (None, path))
+            calls = plain.again, filed.again, lambda: len(SampleCache(path))
+            peaks = [1e6 * median(peak_megabytes(c) for _ in range(3)) / filed.evaluations for c in calls]
         return [d, filed.evaluations, *peaks, filed.seconds / plain.seconds]
 
-    header = ["d", "points", "peak bytes a point, without", "with a file", "time with / without"]
+    header = ["d", "points", "peak bytes a point, without", "with a file", "to read the file", "time with / without"]
     table("cache", header, [row(100, 20, 20), row(10, 200, 52)])

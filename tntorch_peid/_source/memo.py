@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 import math
+import mmap
 import threading
 from collections.abc import Sequence
 
@@ -16,6 +17,7 @@ from .patch import Patch
 
 SMALL_RUN = 2**11  # merging runs this short takes no longer than searching one more
 RUN_RATIO = 4  # of neighbouring runs' lengths: few runs to search, and few merges of each key
+OWN_PAGES = 2**19  # bytes; malloc would keep the freed arrays above this, and each is too short for the next
 
 Run = tuple[Tensor, Tensor]  # sorted keys, and their slots
 
@@ -36,17 +38,28 @@ class Memo:
         self.dtype: torch.dtype | None = None  # as the function gave the values
         self.differentiable = False
         self.size = 0  # slots given out
-        self.values = torch.zeros(0, 1, dtype=torch.float64, device=device)
+        self._values = torch.zeros(0, 1, dtype=torch.float64, device=device)
         self._multipliers = torch.tensor(_multipliers(shape), device=device)
         self._runs: list[Run] = []
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+
+    @property
+    def values(self) -> Tensor:
+        """A row for each slot. It grows when it is needed, and so only once for a large request."""
+        with self._lock:
+            held = self._values
+            if self.size > held.shape[0]:
+                length, width = grown(held.shape[0], self.size), held.shape[1]
+                self._values = _table(held, length * width).fill_(math.nan).view(length, width)
+                self._values[: held.shape[0]] = held
+            return self._values
 
     def __len__(self) -> int:
         return self.size - int(self.values[: self.size, 0].isnan().sum())
 
     def copy(self) -> Memo:
         twin = copy.copy(self)
-        twin.values, twin._runs, twin._lock = self.values.clone(), list(self._runs), threading.Lock()
+        twin._values, twin._runs, twin._lock = self.values.clone(), list(self._runs), threading.RLock()
         return twin
 
     def keys(self, patch: Patch) -> Tensor:
@@ -71,6 +84,10 @@ class Memo:
                 slots.put_(new, given)
             return slots
 
+    def any(self) -> bool:
+        """Whether a value is not zero."""
+        return any(part.nan_to_num(0.0).any() for part in self.values.split(OWN_PAGES // 8))
+
     def lacks(self, slots: Tensor) -> Tensor:
         return self.values[:, 0].index_select(0, slots).isnan()
 
@@ -79,8 +96,8 @@ class Memo:
         with self._lock, torch.inference_mode():  # in which the table may have been made
             if self.dtype is None or (values.is_complex() and not self.values.is_complex()):
                 self.dtype = values.dtype
-                self.values = self.values.to(working_dtype(values.dtype)).expand(-1, values.shape[1]).contiguous()
-            self.values[slots] = values.detach().to(self.device).to(self.values.dtype)
+                self._values = self.values.to(working_dtype(values.dtype)).expand(-1, values.shape[1]).contiguous()
+            self.values[slots] = values.detach().to(self.device).to(self._values.dtype)
             self.differentiable |= values.requires_grad
 
     def _add(self, run: Run) -> None:
@@ -88,10 +105,18 @@ class Memo:
         while self._runs and len(self._runs[-1][0]) < max(SMALL_RUN, RUN_RATIO * len(run[0])):
             run = _merged(self._runs.pop(), run)
         self._runs.append(run)
-        if self.size > len(self.values):
-            grown = self.values.new_full((self.size + max(SMALL_RUN, self.size // 4), self.values.shape[1]), math.nan)
-            grown[: len(self.values)] = self.values
-            self.values = grown
+
+
+def grown(length: int, needed: int) -> int:
+    """The next length of a table of slots. After a leap, it has room for the check that follows."""
+    return max(needed + needed // 32, length + length // 4) + SMALL_RUN
+
+
+def _table(like: Tensor, length: int) -> Tensor:
+    """`like.new_empty(length)`, whose memory goes back to the system when a longer one replaces it."""
+    if not like.is_cpu or length * like.itemsize < OWN_PAGES:
+        return like.new_empty(length)
+    return torch.frombuffer(mmap.mmap(-1, length * like.itemsize, access=mmap.ACCESS_COPY), dtype=like.dtype)
 
 
 def _merged(first: Run, second: Run) -> Run:
@@ -99,7 +124,7 @@ def _merged(first: Run, second: Run) -> Run:
     places = torch.searchsorted(first[0], second[0]).add_(torch.arange(len(second[0]), device=second[0].device))
     others = places.new_ones(len(first[0]) + len(places), dtype=torch.bool).index_fill_(0, places, False)
     keys, slots = (
-        old.new_empty(len(others)).masked_scatter_(others, old).put_(places, new)
+        _table(old, len(others)).masked_scatter_(others, old).put_(places, new)
         for old, new in zip(first, second, strict=True)
     )
     return keys, slots

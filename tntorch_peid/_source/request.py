@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .function import Chunk
-from .memo import Memo
+from .memo import Memo, grown
 from .patch import Patch, Selection
 
-PIECE = 2**16  # points whose keys are sorted at once; that takes 50 bytes each
+PIECE = 2**15  # points whose keys are sorted at once; that takes about 100 bytes each
 
 
 class Piece(NamedTuple):
@@ -41,8 +41,8 @@ class Visits:
         """The slots of the distinct points, whether each is new to this call, and for each point which it is."""
         keys, inverse = torch.cat([self.memo.keys(patch) for patch in patches]).unique(return_inverse=True)
         slots = self.memo.slots(keys)
-        if len(self._seen) < len(self.memo.values):
-            self._seen = torch.nn.functional.pad(self._seen, (0, len(self.memo.values) - len(self._seen)))
+        if (length := self._seen.shape[0]) < self.memo.size:
+            self._seen = torch.nn.functional.pad(self._seen, (0, grown(length, self.memo.size) - length))
         return slots, ~self._seen.index_select(0, slots), inverse
 
     def mark(self, slots: Tensor, seen: bool) -> None:
@@ -56,40 +56,41 @@ class Request:
 
     def __init__(self, visits: Visits, patches: Sequence[Patch]) -> None:
         self._visits, self._memo = visits, visits.memo
-        self._marked: list[Tensor] = []
-        self.price = 0
-        split = [list(patch.to(self._memo.device).split(PIECE)) for patch in patches]
-        pieces = (
-            piece for group in _grouped([part for parts in split for part in parts]) for piece in self._look_up(group)
-        )
-        self._pieces = [[next(pieces) for _ in parts] for parts in split]
-        self._shapes = [patch.shape for patch in patches]
+        self._patches = [patch.to(self._memo.device) for patch in patches]
+        parts = [part for patch in self._patches for part in patch.split(PIECE)]
+        counts = [part.count for part in parts]
+        # One array each: many small ones that last would pin the freed memory between them.
+        self._slots = torch.empty(sum(counts), dtype=torch.int32, device=self._memo.device)
+        self._fresh = torch.empty_like(self._slots, dtype=torch.bool)  # the first in this call to have its slot
+        wanted, groups = torch.empty_like(self._fresh), list(_grouped(parts))
+        for group, span in groups:
+            self._look_up(group, span)
+        for _, span in groups:
+            torch.logical_and(self._memo.lacks(self._slots[span]), self._fresh[span], out=wanted[span])
+        self.price = int(wanted.count_nonzero())
+        self._pieces = list(map(Piece, parts, self._slots.split_with_sizes(counts), wanted.split_with_sizes(counts)))
 
-    def _look_up(self, group: Sequence[Patch]) -> Iterator[Piece]:
+    def _look_up(self, group: Sequence[Patch], span: slice) -> None:
         slots, new, inverse = self._visits.unseen(group)
-        self._marked.append(slots.masked_select(new))
-        self._visits.mark(self._marked[-1], True)
-        missing = new & self._memo.lacks(slots)
-        self.price += int(missing.sum())
-        if len(slots) == len(inverse):
-            wanted = missing.take(inverse)
+        self._visits.mark(slots.masked_select(new), True)
+        torch.take(slots, inverse, out=self._slots[span])
+        if slots.shape == inverse.shape:
+            torch.take(new, inverse, out=self._fresh[span])
         else:
             order = torch.arange(len(inverse), device=inverse.device)
             first = torch.full_like(slots, len(order), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
-            wanted = torch.zeros_like(order, dtype=torch.bool).put_(first, missing)
-        counts = [patch.count for patch in group]
-        return map(Piece, group, slots.take(inverse).split_with_sizes(counts), wanted.split_with_sizes(counts))
+            self._fresh[span].zero_().put_(first, new)
 
     def withdraw(self) -> None:
         """Forget that these points were asked for."""
-        for slots in self._marked:
-            self._visits.mark(slots, False)
+        for slots, fresh in zip(self._slots.split(PIECE), self._fresh.split(PIECE), strict=True):
+            self._visits.mark(slots.masked_select(fresh), False)
 
     def chunks(self, limit: int) -> Iterator[tuple[Tensor, Chunk]]:
         """The wanted points, `limit` at a time, with their slots."""
         chunk: list[Selection] = []
         slots, room = [], limit
-        for piece in (piece for pieces in self._pieces for piece in pieces):
+        for piece in self._pieces:
             positions = piece.wanted.nonzero()[:, 0]
             first, whole = 0, len(positions) <= room
             while first < positions.shape[0]:
@@ -106,20 +107,21 @@ class Request:
 
     def slots(self) -> Iterator[Tensor]:
         """For each patch, the (A, S, C) slots."""
-        for pieces, shape in zip(self._pieces, self._shapes, strict=True):
-            yield (pieces[0].slots if len(pieces) == 1 else torch.cat([piece.slots for piece in pieces])).view(shape)
+        flat = self._slots.split_with_sizes([patch.count for patch in self._patches])
+        return (slots.view(patch.shape) for slots, patch in zip(flat, self._patches, strict=True))
 
 
-def _grouped(patches: Sequence[Patch]) -> Iterator[list[Patch]]:
+def _grouped(patches: Sequence[Patch]) -> Iterator[tuple[list[Patch], slice]]:
+    """Runs of patches with at most PIECE points, and where those stand among all."""
     group: list[Patch] = []
-    room = PIECE
+    start = end = 0
     for patch in patches:
-        if patch.count > room:
-            yield group
-            group, room = [], PIECE
+        if end + patch.count > start + PIECE:
+            yield group, slice(start, end)
+            group, start = [], end
         group.append(patch)
-        room -= patch.count
-    yield group
+        end += patch.count
+    yield group, slice(start, end)
 
 
 def only(chunk: Chunk, kept: Tensor) -> Chunk:

@@ -84,7 +84,7 @@ class Source:
     @property
     def all_zero(self) -> bool:
         """Whether there are values, and every one is zero."""
-        return self.memo.dtype is not None and not self.memo.values.nan_to_num(0.0).any()
+        return self.memo.dtype is not None and not self.memo.any()
 
     @property
     def result_dtype(self) -> torch.dtype:
