@@ -22,7 +22,7 @@ CHECK_SHARE = 0.01  # of the samples so far
 LEAST_CHECK = 128  # points, for an error to within about 10%
 MOST_CHECK = 8  # times as many, where the verdict is in doubt
 BUDGET_CHECKS = 40  # a check takes at most one part in so many of a budget, since a run makes several
-CANCELLED = 0.6  # of a cut's squared distance; if the error grows by less, the cut drops error and not the function
+CANCELLED = 0.85  # of a cut's squared distance; if the error grows by less, the cut also drops error
 MARGIN = 2.0  # standard errors, by which the aim must be met and the input be beaten
 
 
