@@ -30,12 +30,16 @@ class AxesGrid:
 
     def arguments(self, points: Selection, by_mode: bool) -> Tensor:
         """A new (count, arity) matrix, column-major if `by_mode`."""
-        patch, nodes, starts = points.patch, self._nodes, self._starts
+        patch, starts = points.patch, self._starts
         k = patch.left.shape[1]
         if len(points) * self.arity <= FEW_NUMBERS:
-            return nodes.take(points.indices() + starts)
+            return self._at(points.indices() + starts)
         parts = patch.left + starts[:k], patch.middle + starts[k], patch.right + starts[k + 1 :]
-        return points.gather(nodes.take(parts[0]), nodes.take(parts[1]), nodes.take(parts[2]), by_mode)
+        return points.gather(self._at(parts[0]), self._at(parts[1]), self._at(parts[2]), by_mode)
+
+    def _at(self, index: Tensor) -> Tensor:
+        # `take` starts threads from 3,000 entries on, and in a worker they wait for cores that other workers hold.
+        return self._nodes.index_select(0, index.flatten()).view(index.shape)
 
 
 class TrainsGrid:

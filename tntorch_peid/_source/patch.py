@@ -118,12 +118,12 @@ class Selection:
             full = spread(left, middle, right, shape, by_mode)
             if len(self) == len(full):
                 return full
-            return full.T[:, self.positions].T if by_mode else full.index_select(0, self.positions)
+            return full.T.index_select(1, self.positions).T if by_mode else full.index_select(0, self.positions)
         pairs = self.positions // c
         rows, columns = pairs // s, self.positions % c
         parts = (
             left.index_select(0, rows),
-            middle.flatten()[pairs if len(middle) > 1 else pairs % s, None],
+            middle.flatten().index_select(0, pairs if len(middle) > 1 else pairs % s)[:, None],
             right.flatten(0, 1).index_select(0, columns + rows * c if len(right) > 1 else columns),
         )
         return torch.cat([part.T for part in parts]).T if by_mode else torch.cat(parts, 1)
