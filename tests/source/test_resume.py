@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from tntorch_peid import PeidWarning, SampleCache, peid_cross, problems
-from tntorch_peid._source import cache_file
+from tntorch_peid._source import cache_file, source
 
 from ..support import Counted, all_distinct, axes, dense, equal, error, hilbert, run_python
 
@@ -112,7 +112,27 @@ def test_a_write_that_fails_later_keeps_the_values(path, monkeypatch):
     assert len(SampleCache(path)) == counted.count
 
 
-def test_two_users_of_one_file_pick_up_each_others_values(path):
+@pytest.mark.parametrize("options", [{"eps": 1e-7}, {"method": "par", "ranks_tt": 3}], ids=["auto", "par"])
+def test_twin_runs_on_one_file_pay_once(options, path):
+    counted, together = Counted(hilbert), threading.Barrier(2, timeout=20)
+
+    def slow(*x):
+        time.sleep(0.005)
+        return counted(*x)
+
+    def run(_):
+        together.wait()
+        return peid_cross(slow, axes(4, 16), **options, seed=0, cache=SampleCache(path))
+
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(run, range(2)))
+    assert equal(*results)
+    assert all_distinct(counted)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_run_does_not_wait_for_ever_on_a_twin_and_picks_up_its_values(path, monkeypatch):
+    monkeypatch.setattr(source, "LEAST_WAIT", 0.1)
     first, second, options = Counted(hilbert), Counted(hilbert), {"domain": axes(4, 16), "seed": 0}
 
     def overtaken(*x):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from filelock import FileLock
 
 FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"PEID", "big")
@@ -92,6 +95,20 @@ class CacheFile:
             connection.execute(f"PRAGMA user_version = {FORMAT}")
             connection.execute("ROLLBACK")
 
+    @contextmanager
+    def claim(self, work: str, patience: float) -> Iterator[None]:
+        """Wait up to `patience` seconds while another run does the same `work`, and then make others wait.
+
+        The system lifts the lock of a killed process. Where there is no lock, the work is merely paid twice.
+        """
+        digest = hashlib.blake2b(f"{self._name} {work}".encode(), digest_size=8).hexdigest()
+        path = self._path.with_name(f"{self._path.name}-{digest}.lock")
+        with ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):  # a timeout too
+                stack.enter_context(FileLock(path).acquire(patience))
+                stack.callback(_remove, path)
+            yield
+
     def append(self, grid: str, rows: Sequence[Row], choices: Mapping[bytes, bytes]) -> None:
         with self._connect() as connection:
             if not self._begin(connection):
@@ -157,3 +174,8 @@ class CacheFile:
         return ValueError(
             f"The cache file '{self._path}' {problem}, and was left as it is. {remedy}, or use another path."
         )
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()

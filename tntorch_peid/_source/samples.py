@@ -6,7 +6,7 @@ import hashlib
 import json
 import re
 import threading
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 import torch
@@ -85,6 +85,9 @@ class Samples:
     def require_writable(self) -> None:
         if self._file is not None:
             self._file.require_writable()
+
+    def claim(self, work: str, patience: float) -> AbstractContextManager[None]:
+        return nullcontext() if self._file is None else self._file.claim(work, patience)
 
     def require_kind(self, dtype: torch.dtype | None, width: int) -> None:
         """Refuse values of another dtype, or another number of outputs, than those held."""

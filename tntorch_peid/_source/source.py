@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import torch
@@ -28,6 +29,7 @@ CHUNK_POINTS = 2**15  # larger calls fall out of the processor's cache
 CHUNK_NUMBERS = 2**19  # the same for points of many coordinates
 TRIP_POINTS = 1000  # what makes another round trip to a worker worth the better balance
 MOST_TRIPS = 4  # beyond it the balance gains little
+LEAST_WAIT = 10.0  # seconds, for a twin run to deliver a request; it may hang, so no wait is endless
 VALUE_ROUNDOFFS = 8  # a formula of a few steps is off by so many, and a fit amplifies that a little
 SOLVE_STEPS = 25  # the factorisations' worth of rounding error that one core of a sweep adds, at worst
 
@@ -241,7 +243,10 @@ class Source:
             unpaid -= len(values)
             self.budget.require(unpaid, reserve)  # again, since only values can show that a gradient is owed
 
-        self._run(still_missing(), receive)
+        # Runs of one identity ask for the same points in step, so each would find nothing stored and pay in full.
+        patience = max(LEAST_WAIT, 2 * self.seconds * max(1, unpaid / max(1, self.budget.spent)))
+        with nullcontext() if samples is None else samples.claim(f"{self.evaluation.identity} {self.used}", patience):
+            self._run(still_missing(), receive)
 
     def _run(self, chunks: Iterable[tuple[Label, Chunk]], receive: Callable[[Label, Chunk, Tensor], None]) -> None:
         started, device = time.perf_counter(), self.function.device
