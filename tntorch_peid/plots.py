@@ -75,6 +75,12 @@ def _with_two_ticks(low: float, high: float) -> tuple[float, float]:
     return (low, high) if first < last else (10.0 ** math.floor(math.log10(low)), 10.0 ** math.ceil(math.log10(high)))
 
 
+def _minor_label(value: float, low: float, high: float) -> str:
+    """Every tick on a short logarithmic axis, those at 2 and 5 on one of up to two decades, and else none."""
+    shown = high < 3 * low or (high < 100 * low and f"{value:e}"[0] in "25")
+    return f"{value:g}" if shown else ""
+
+
 def _draw(
     abscissas: Mapping[str, Sequence[float]], runs: Runs, quantity: str, ax: Axes | None, xlabel: str, xscale: str
 ) -> Axes:
@@ -85,7 +91,7 @@ def _draw(
         except ImportError as error:
             raise ImportError("tntorch_peid.plots needs matplotlib. Run: pip install matplotlib") from error
         ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
-    from matplotlib.ticker import LogFormatter, NullFormatter
+    from matplotlib.ticker import NullFormatter
 
     for label, number in _styles(runs).items():
         marker = _MARKERS[number % len(_MARKERS)]
@@ -97,7 +103,7 @@ def _draw(
         ax.set_xlim(*_with_two_ticks(*ax.get_xlim()))
     if quantity == "reduction_factor":
         ax.yaxis.set_major_formatter("{x:g}")  # 2, and not 2 x 10^0
-        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+        ax.yaxis.set_minor_formatter(lambda value, _: _minor_label(value, *ax.get_ylim()))
     ax.grid(alpha=0.3)
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)  # beside the axes, where it hides nothing
     return ax
