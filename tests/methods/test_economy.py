@@ -5,6 +5,7 @@ import torch
 
 from benchmarks import judge
 from benchmarks.field_cases import FIELD
+from benchmarks.trap_cases import TRAPS
 from tntorch_peid import peid_cross, peid_refine, problems, sampled_error
 
 from ..support import Counted, all_distinct, axes, dense, error, every_method, hilbert, ranks, unwarned
@@ -61,6 +62,11 @@ def test_a_budget_too_small_for_a_pivot_at_every_bond_is_still_used(name, budget
     result, info = peid_cross(**field.source, eps=1e-14, max_evals=budget, **QUIET)
     assert 0.95 * budget <= info["nsamples"] <= budget
     assert judge.sampled(field.at, result.cores, 2000)(result.cores) < (0.1 if budget < 1000 else 1.5 * field.eps)
+
+
+def test_a_budget_is_used_where_most_draws_are_paid_for_already():
+    identity = next(trap for trap in TRAPS if trap.name == "identity")
+    assert 0.95 * 1500 <= peid_cross(**identity.source, max_evals=1500, **QUIET)[1]["nsamples"] <= 1500
 
 
 def test_a_budget_is_not_spent_unchecked_on_a_train_that_misses_the_bulk():

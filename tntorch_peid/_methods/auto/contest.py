@@ -74,15 +74,18 @@ class Contest:
             self._hinted = self._ledger.at(self._task.hints)
 
     def judge(self, form: Canonical, earlier: Train | None, aim: float, count: int | None = None) -> Score:
-        """Check a wide train on fresh points, and offer its cut. `earlier` is the sweep before."""
+        """Check a wide train on fresh points, and offer its cut. `earlier` is the sweep before.
+
+        A given `count` is the evaluations to spend, so points that are paid for already come on top.
+        """
         task, wide = self._task, form.right
         cut, _ = task.target.cut(form, aim)
         guides: list[Guide] = [form, difference(cut, wide if self._input is None else self._input)]
         if earlier is not None:
             guides.insert(0, difference(wide, earlier))
         check, reserve = Check(task.source, task.sampler, guides), Reserve(0, ranks_of(cut))
-        count = self._draw(check, self.size if count is None else count, reserve)
-        self.check = check
+        self._draw(check, count or self.size, reserve, unused=count is not None)
+        self.check, count = check, len(check.points)
         while True:
             error = check.errors(wide, size=form.size)[0]
             bound = error * (1 + MARGIN * check.doubt(wide))
@@ -160,8 +163,7 @@ class Contest:
             advantage = self.check.advantage_beside(wide.right, train, self._input) if error < held / 2 else advantage
         return advantage > MARGIN
 
-    def _draw(self, check: Check, count: int, reserve: Reserve) -> int:
+    def _draw(self, check: Check, count: int, reserve: Reserve, unused: bool = False) -> None:
         held = len(check.points)
-        check.extend(count, reserve)
+        check.extend(count, reserve, unused=unused)
         self._ledger.note(check.points[held:], check.values[held:])
-        return count
