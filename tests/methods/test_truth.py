@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks import cases
 from benchmarks import trap_cases as traps
 from tntorch_peid import PeidWarning, greedy_cross, peid_cross, peid_refine
 
@@ -89,3 +90,9 @@ def test_rounded_nodes_warn_only_where_it_matters():
     assert peid_cross(**source, eps=1e-5, return_info=True)[1]["stop_reason"] == "eps"
     source["domain"] = [np.arange(30) / 32] * 4
     assert peid_cross(**source, eps=1e-12, return_info=True)[1]["stop_reason"] == "eps"
+
+
+@pytest.mark.parametrize("seed", [10, 24])
+def test_one_lucky_check_does_not_end_a_run_that_earlier_points_refute(seed):
+    case = cases.varied()["maximum"]
+    assert case.error(peid_cross(**case.source, ranks_tt=case.ranks, seed=seed).cores) < 1.03 * case.best

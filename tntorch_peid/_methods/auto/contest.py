@@ -38,6 +38,7 @@ class Contest:
     def __init__(self, task: Task, ledger: Ledger) -> None:
         self._task, self._ledger = task, ledger
         self.check = Check(task.source, task.sampler)
+        self._all_checks = Check(task.source, task.sampler)
         self.history: list[float] = []
         self._best: Train | None = None
         self._wide: Canonical | None = None  # the last that was offered
@@ -91,8 +92,15 @@ class Contest:
             bound = error * (1 + MARGIN * check.doubt(wide))
             more = min(len(check.points), task.source.budget.available(reserve))
             if not error <= aim < bound or len(check.points) >= MOST_CHECK * count or more < 1:
-                return Score(error, bound, self.offer(form, error, bound))
+                break
             self._draw(check, int(more), reserve)
+        self._all_checks = self._all_checks.joined(check)
+        if bound <= aim and len(self._all_checks.points) > len(check.points):
+            # Of many checks, one misses a sparse error by luck. The earlier points can refute that, but prove nothing.
+            pooled = self._all_checks.errors(wide, size=form.size)[0]
+            if pooled > aim:
+                self.check, error, bound = self._all_checks, pooled, pooled
+        return Score(error, bound, self.offer(form, error, bound))
 
     def judge_exactly(self, check: Check, form: Canonical) -> None:
         self.check, self._best = check, None

@@ -7,6 +7,7 @@ worse, it is worse where they differ.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -80,6 +81,14 @@ class Check:
         self._rarity = torch.cat([self._rarity, math.sqrt(len(roots)) / norm(roots, 0)])
         self._known = []
         return self
+
+    def joined(self, other: Check) -> Check:
+        """The points of both, each with the weight that it was drawn with. It draws as this one does."""
+        both = copy.copy(self)
+        both._uniform, both._known = torch.cat([self._uniform, len(self.points) + other._uniform]), []
+        both.points, both.values = torch.cat([self.points, other.points]), torch.cat([self.values, other.values])
+        both._rarity = torch.cat([self._rarity, other._rarity])
+        return both
 
     def of_usual_size(self, reserve: Reserve = NOTHING) -> Check:
         """CHECK_POINTS new points, so that the price is known beforehand; or the whole grid if it has no more."""
