@@ -98,8 +98,38 @@ def lifetimes(name: str, seed: int, n: int = 33) -> Trap:
     return Trap(name, density, [_axis(9, 11.5, n), _axis(-3, 3, n), _axis(-3, 3, n), _axis(0.1, 13, n)], 1e-4)
 
 
-def resonance(name: str, place: float, d: int = 6) -> Trap:
-    return Trap(name, lambda x: ((x.sum(1) / 9 - place).abs() + 0.01).reciprocal(), [_axis(0, 9, 10)] * d, 1e-8)
+def of_sum(name: str, profile: Callable[[Tensor], Tensor], signs: str, n: int = 10) -> Trap:
+    """A function of the sum of variables in [0, 1]. Those with the sign "-" run backwards."""
+    backwards = torch.tensor([sign == "-" for sign in signs])
+
+    def function(x: Tensor) -> Tensor:
+        return profile(torch.where(backwards, n - 1 - x, x).sum(1) / (n - 1))
+
+    return Trap(name, function, [_axis(0, n - 1, n)] * len(signs), 1e-8)
+
+
+def resonance(name: str, place: float, signs: str = "++++++") -> Trap:
+    return of_sum(name, lambda total: ((total - place).abs() + 0.01).reciprocal(), signs)
+
+
+def half_space(name: str, place: float, signs: str, n: int = 10) -> Trap:
+    return of_sum(name, lambda total: 0.5 + (total > place).double(), signs, n)
+
+
+def staircase(name: str, jumps: dict[float, float], kinks: dict[float, float], bits: int = 16) -> Trap:
+    """A smooth background, with a size for each place of a jump or a kink."""
+
+    def function(x: Tensor) -> Tensor:
+        steps = sum(size * (x > place).double() for place, size in jumps.items())
+        return (-x).exp() + steps + sum(size * (x - place).abs() for place, size in kinks.items())
+
+    return line(name, function, bits)
+
+
+def largest(name: str, signs: str, n: int = 10) -> Trap:
+    """The maximum of the variables, whose lowest value stands at one corner alone."""
+    backwards = torch.tensor([sign == "-" for sign in signs])
+    return Trap(name, lambda x: torch.where(backwards, n - 1 - x, x).amax(1), [_axis(0, n - 1, n)] * len(signs), 1e-8)
 
 
 def lorentzians(name: str) -> Trap:
@@ -132,6 +162,10 @@ RELATIVES = [
     kink("early kink", 0.0517),
     peaks("three peaks", [0.07, 0.51, 0.9], 7e-4),
     lifetimes("other lifetimes", seed=3),
-    resonance("low resonance", 1.3, d=5),
+    resonance("low resonance", 1.3, "+++++"),
+    resonance("skew resonance", 2.5, "+-+--+"),
+    half_space("half space", 2.3, "-++-+-", 8),
+    staircase("staircase", {0.637: 0.024, 0.041: 0.061}, {0.2698: 0.015, 0.8165: 0.35}),
+    largest("largest", "+--+-+"),
     lorentzians("lorentzians"),
 ]

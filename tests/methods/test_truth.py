@@ -16,6 +16,7 @@ def step_and_kink(step, kink):
 
 
 TRAPS = {trap.name: trap for trap in traps.TRAPS + traps.RELATIVES}
+FOUR_JUMPS = {0.229539: 0.61343, 0.5501985: 0.31195, 0.7892338: 0.07591, 0.7477856: 0.03928}
 CASES = [
     *((TRAPS[name], 0) for name in ("identity", "laplacian", "mixture", "wide ridges", "step", "kink", "two-peaks")),
     *((TRAPS[name], 9) for name in ("lifetimes", "low resonance", "shift", "far band", "late step", "lorentzians")),
@@ -24,6 +25,9 @@ CASES = [
     (step_and_kink(0.48131574622039175, 0.6352003323059805), 1017),
     (step_and_kink(0.1521462828432919, 0.22049795302898556), 213),
     (step_and_kink(0.6225259266420454, 0.9050618497174403), 237),
+    *((TRAPS[name], seed) for name, seed in (("skew resonance", 1), ("half space", 2), ("largest", 0))),
+    (traps.staircase("a jump like another", {0.4975665: 0.3048, 0.2877258: 0.4468, 0.7051397: 0.0547}, {}, 20), 8),
+    (traps.staircase("a pivot that needs every bond", FOUR_JUMPS, {}, 18), 51),
 ]
 
 
@@ -33,6 +37,7 @@ def test_traps(trap, seed):
     assert trap.error(result.cores) < 1.5 * trap.eps
     assert info["stop_reason"] == "eps"
     assert info["val_eps"] <= trap.eps
+    assert info["nsamples"] < 50_000
 
 
 @pytest.mark.parametrize("name", ["identity", "laplacian", "mixture", "step", "two-peaks"])

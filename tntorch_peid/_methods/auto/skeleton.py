@@ -190,12 +190,15 @@ class Skeleton:
             side[step + 1] = side[step + 1].joined(side[step], parents, newest, members.double() * 0 + 1)
         return path
 
-    def absorb(self, finds: Tensor, reserve: Reserve) -> Tensor:
-        """Include each find whose modes in doubt worse ones have not used up, if it is affordable. Gives those."""
+    def absorb(self, finds: Tensor, reserve: Reserve, everywhere: bool = False) -> Tensor:
+        """Include each find whose modes in doubt worse ones have not used up, if it is affordable. Gives those.
+
+        With `everywhere`, all modes are in doubt.
+        """
         claimed: Counter[int] = Counter()
         taken, stride = [], self.stride
         for number, point in enumerate(finds[: 2 * stride * len(self.blocks)]):
-            modes = self.doubted(point)
+            modes = range(len(self.blocks)) if everywhere else self.doubted(point)
             if all(claimed[k] < stride for k in modes) and self.affords(modes, reserve):
                 self.include(point, self.source.at(point[None]), modes)
                 claimed.update(modes)

@@ -12,10 +12,10 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import positions
 from ..._algebra.rounding import from_dense, rounded
-from ..._algebra.train import Train, ranks_of
+from ..._algebra.train import Train, entries, ranks_of
 from ..._errors import OverBudget
 from ..._source.budget import Reserve
-from ..checks.estimate import Check
+from ..checks.estimate import Check, entry_share
 from ..checks.hunt import Hunt
 from ..checks.ledger import Ledger
 from ..checks.trace import trace
@@ -47,6 +47,7 @@ class Steps:
         self._earlier: Train | None = None
         self._sweeps = self._shown_at = 0
         self._pivots_made = task.hints[:0]  # after checks too, where the hunt keeps only its own finds
+        self._pivots_everywhere = task.hints[:0]  # those that a few bonds did not mend
         self._is_checked = True
         if task.show is not None:
             task.source.before_request = self._show
@@ -130,7 +131,7 @@ class Steps:
         level = max(level, min(ROUNDING_TAIL * self._source.rounding_error(), self._target.eps or math.inf))
         uniform = self._contest.check.uniform_values
         finds = self._hunt.finds(self.form, self._skeleton.sampled(), level, uniform, Reserve(0, self._reserve.ranks))
-        if not len(finds):
+        if not len(finds) and not len(finds := self._unmended(self._hunt.reported, level)):
             return False
         self._hunt.taken(self._take_in(finds))
         self._growth.after_find()
@@ -142,12 +143,25 @@ class Steps:
         traced = points[: TRACED * self._skeleton.stride]
         local = trace(self._ledger, self.form, self._skeleton.sampled(), traced, self._reserve)
         local = local[positions(local, self._pivots_made) < 0]  # what has not helped will not help
-        taken = self._skeleton.absorb(local if len(local) else points, self._reserve)
+        # Where both its row and its column look like others, a pivot helps only once every bond holds it.
+        again = self._unmended(traced[positions(traced, self._pivots_made) >= 0], 0.0)[:1]
+        chosen = again if len(again) else local if len(local) else points
+        taken = self._skeleton.absorb(chosen, self._reserve, everywhere=len(again) > 0)
+        self._pivots_everywhere = torch.cat([self._pivots_everywhere, again])
         if not len(taken):
             raise OverBudget
         self._skeleton.weigh(self.form)
         self._pivots_made = torch.cat([self._pivots_made, taken])
         return taken
+
+    def _unmended(self, pivots: Tensor, level: float) -> Tensor:
+        """Those of `pivots` whose error alone is above `level`, and which some bonds do not hold yet."""
+        assert self.form is not None
+        pivots = pivots[positions(pivots, self._pivots_everywhere) < 0]
+        if not len(pivots):
+            return pivots
+        errors = (entries(self.form.left, pivots) - self._source.at(pivots)).abs() * entry_share(self.form.left)
+        return self._source.journal.settle("unmended", pivots[errors > level * self.form.size])
 
     def take_whole_grid(self) -> None:
         source = self._source

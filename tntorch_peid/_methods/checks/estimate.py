@@ -39,10 +39,14 @@ def difference(first: Train, second: Train) -> Train:
     return add(first, scaled(second, -1))
 
 
+def entry_share(train: Train) -> float:
+    """What an error of 1 at one entry adds to the root mean square error."""
+    return math.exp(-sum(math.log(core.size) for core in train) / 2)
+
+
 def least_error(train: Train, points: Tensor, values: Tensor) -> float:
     """The relative error that the train has for certain, from its errors at these distinct points alone."""
-    share = math.exp(-sum(math.log(core.size) for core in train) / 2)
-    error = share * float(norm(entries(train, points) - values))
+    error = entry_share(train) * float(norm(entries(train, points) - values))
     return ratio(error, root_mean_square(train) + error)
 
 

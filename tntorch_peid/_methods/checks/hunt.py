@@ -16,9 +16,10 @@ from ..._algebra.train import ranks_of, root_mean_square
 from ..._source.budget import Reserve
 from ..._source.patch import Patch
 from ..target import SURPRISE
-from . import probes
+from . import jumps, probes
 from .estimate import SPARE_DRAWS, difference
 from .ledger import Ledger, Sampled, on_patches
+from .repeats import Side, among_repeats
 from .search import climb
 
 HIGHEST_BAR = 200.0  # times the level; above it a find is always followed up
@@ -30,6 +31,7 @@ CONCENTRATED = 1e-3  # the median of |f| over its root mean square, below which 
 BROAD = 0.1  # the same, above which no loose tolerance makes a function one of separate peaks
 CLIMBERS = 64  # they miss a peak that draws a tenth of the starts once in 800 runs
 UNIFORM = 128, 1024  # the fewest and the most evenly spread points
+VERTICES, VERTEX_SHARE = 64, 0.01  # all corners of six modes, or this share of the samples
 LEAST_EFFORT = 2000  # samples; a function that looks simple after fewer may only have been missed
 OUTSKIRTS = 4096  # points; about as many as a posterior in four variables has above eps
 FLATTENING = 0.3  # the power of the odds in the outskirts; it reaches values near the square of a check's smallest
@@ -90,17 +92,15 @@ class Hunt:
         """Samples more at each step, and yields from where on the ledger has to be compared."""
         ledger, source, sampler = self._ledger, self._source, self._sampler
         yield 0
-        since, rows, columns = ledger.mark(), *_by_prominence(form, blocks)
+        since, sides = ledger.mark(), _sides(form, blocks)
+        rows, columns = list(map(_by_prominence, sides[0])), [_by_prominence(side).flip(1) for side in sides[1]]
         sparse = self._sparse_windows(form, blocks, rows, columns, level)
         concentrated = float(uniform.abs().median()) <= min(BROAD, max(CONCENTRATED, SURPRISE * level)) * form.size
-        points = self._probes(blocks, rows, columns, wary=bool(sparse) or len(self.reported) > 0)
+        wary = bool(sparse) or len(self.reported) > 0
+        counts = [int((LEAST_PROBES + WINDOW_SHARE * patch.count) * (1 + wary)) for patch, _ in blocks[:-1]]
+        points = self._probes(form, rows, columns, counts, wary) + among_repeats(form, *sides, counts, level, sampler)
         if "spread" not in self._done:
-            bands = self._along_bands(uniform, reserve)
-            points += bands
-            if uniform.any() or not bands:
-                missing = LEAST_EFFORT - source.used - sum(map(len, points))
-                count = UNIFORM[1] if concentrated else min(UNIFORM[1], max(UNIFORM[0], missing))
-                points.append(sampler.spread(source.shape, count))
+            points += self._spread(uniform, concentrated, sum(map(len, points)), reserve)
         ledger.at(source.journal.settle("probes", torch.cat(points)), reserve)
         self._done.add("spread")
         yield since
@@ -123,6 +123,18 @@ class Hunt:
                     break
             yield since
 
+    def _spread(self, uniform: Tensor, concentrated: bool, planned: int, reserve: Reserve) -> list[Tensor]:
+        """Points that do not depend on the train, besides those `planned`. One hunt of a run takes them."""
+        source, points = self._source, self._along_bands(uniform, reserve)
+        if points and not uniform.any():
+            return points
+        points.append(jumps.ends_of_cells(source.shape, source.device))
+        if max(source.shape) > 2:
+            points.append(probes.vertices(source.shape, max(VERTICES, int(VERTEX_SHARE * source.used)), self._sampler))
+        missing = LEAST_EFFORT - source.used - planned - sum(map(len, points))
+        count = UNIFORM[1] if concentrated else min(UNIFORM[1], max(UNIFORM[0], missing))
+        return [*points, self._sampler.spread(source.shape, count)]
+
     def _along_bands(self, uniform: Tensor, reserve: Reserve) -> list[Tensor]:
         """If the tensor may be a banded matrix on bits, points on the bands that its first row and column show."""
         source = self._source
@@ -133,14 +145,20 @@ class Hunt:
         bands = lines[values.abs().topk(min(MOST_BANDS, int(values.count_nonzero()))).indices]
         return [probes.along_bands(source.shape, bands, self._sampler)]
 
-    def _probes(self, blocks: Sequence[Sampled], rows: list[Tensor], columns: list[Tensor], wary: bool) -> list[Tensor]:
+    def _probes(
+        self, form: Canonical, rows: list[Tensor], columns: list[Tensor], counts: list[int], wary: bool
+    ) -> list[Tensor]:
         shape, sampler, ends = self._source.shape, self._sampler, END_ROWS[wary]
         last = torch.tensor(shape, device=self._source.device) - 1
-        points = []
-        for k, (patch, _) in enumerate(blocks):
+        points, mirrored = (
+            jumps.at_jumps(train) + jumps.where_features_end(train, sampler)
+            for train in (form.left, form.mirrored_right)
+        )
+        points += [part.flip(1) for part in mirrored]
+        for k in range(len(shape)):
             if k + 1 < len(shape):
-                end, count = probes.window_end(shape, k), (LEAST_PROBES + WINDOW_SHARE * patch.count) * (1 + wary)
-                points.append(probes.in_window(rows[k], shape[k:end], columns[end - 1], int(count), sampler))
+                end = probes.window_end(shape, k)
+                points.append(probes.in_window(rows[k], shape[k:end], columns[end - 1], counts[k], sampler))
             points.append(probes.beside_ends(rows[k][:ends], last, wary, sampler))
             points.append(probes.beside_ends(columns[k][:ends].flip(1), last.flip(0), wary, sampler).flip(1))
         return points
@@ -169,14 +187,12 @@ class Hunt:
         return [windows[j] for j in self._source.journal.settle(f"sparse {len(windows)}", sparse).tolist()]
 
 
-def _by_prominence(form: Canonical, blocks: Sequence[Sampled]) -> tuple[list[Tensor], list[Tensor]]:
-    """The rows and the columns of each block, the most prominent first."""
-    sides = [patch.left for patch, _ in blocks], [patch.right[0] for patch, _ in blocks]
-    rows, columns = (
-        [
-            index[prominence(frame).argsort(descending=True, stable=True)]
-            for index, frame in zip(sets, frames, strict=True)
-        ]
-        for sets, frames in zip(sides, zip(*form.frames(*sides), strict=True), strict=True)
-    )
-    return rows, columns
+def _sides(form: Canonical, blocks: Sequence[Sampled]) -> tuple[list[Side], list[Side]]:
+    """The rows and the mirrored columns of each block."""
+    rows, columns = [patch.left for patch, _ in blocks], [patch.right[0] for patch, _ in blocks]
+    lefts, rights = zip(*form.frames(rows, columns), strict=True)
+    return list(map(Side, rows, lefts)), list(map(Side, (index.flip(1) for index in columns), rights))
+
+
+def _by_prominence(side: Side) -> Tensor:
+    return side.index[prominence(side.frame).argsort(descending=True, stable=True)]

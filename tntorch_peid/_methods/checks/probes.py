@@ -58,6 +58,12 @@ def beside_ends(rows: Tensor, last: Tensor, alternating: bool, sampler: Sampler)
     return patch.indices()
 
 
+def vertices(shape: Sequence[int], count: int, sampler: Sampler) -> Tensor:
+    """Up to `count` distinct corners of the grid. What is monotone in every index has its rarest values there."""
+    last = torch.tensor(shape, device=sampler.device) - 1
+    return sampler.top_up(last.new_zeros(0, len(shape)), [2] * len(shape), count) * last
+
+
 def edges(shape: Sequence[int], device: torch.device) -> Tensor:
     """The first row and column of the matrix whose row and column bits alternate in these modes, up to EDGE entries.
 

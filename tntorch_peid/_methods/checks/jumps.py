@@ -1,0 +1,94 @@
+"""Probes for a jump or a kink that a train on the digits of a coordinate has put in the wrong place.
+
+The error then lies between the true place and the train's, in an interval too short for random points.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.indices import every_index, extended
+from ..._algebra.linalg import apply_left, norm
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import Train, ranks_of, shape_of
+from ..._source.patch import Patch
+from .probes import TINY_MODE, beside_ends
+
+OWN, LOST = 0.75, 0.15  # of a direction: a row with a jump holds all of one, and a smooth row's halves inherit theirs
+CELLS = 64  # a jump inside a finer interval makes its row stand out
+INSIDE = 128  # points of an interval; the held columns place a jump to about a hundredth of it
+JUMPS = 2  # times the highest rank; jumps that the train takes for the same one share a direction
+
+
+def ends_of_cells(shape: Sequence[int], device: torch.device) -> Tensor:
+    """The first and the last point of each of the coarsest intervals of digits, up to CELLS of them.
+
+    A jump beside such an end costs a train no rank if it is moved there, and then no row stands out.
+    """
+    k = 0
+    while k + 1 < len(shape) and shape[k] <= TINY_MODE and math.prod(shape[: k + 1]) <= CELLS:
+        k += 1
+    top = torch.tensor(shape[k:], device=device) - 1
+    cells = every_index(shape[:k], device)
+    return torch.cat([cells.repeat_interleave(2, 0), torch.stack([top * 0, top]).repeat(len(cells), 1)], 1)
+
+
+def where_features_end(train: Train, sampler: Sampler) -> list[Tensor]:
+    """Points in each interval of digits that has a direction of the left-orthogonal train to itself, but no part of it.
+
+    The interval holds a jump or a kink, which the train no longer follows: it takes it for another one, or for none.
+    """
+    shape, points = shape_of(train), []
+    last = torch.tensor(shape, device=sampler.device) - 1
+    rows, frame = last.new_zeros(1, 0), train[0].data.new_ones(1, 1)
+    for k, core in enumerate(train):
+        if core.size > TINY_MODE or not len(rows):
+            break
+        children = apply_left(frame, core.slices()) / math.sqrt(core.size)
+        shares = torch.linalg.vector_norm(children, dim=2).square()
+        if len(ended := rows[shares.amax(1) < LOST]):
+            inside = sampler.spread(shape[k:], INSIDE)
+            points.append(torch.cat([ended.repeat_interleave(INSIDE, 0), inside.repeat(len(ended), 1)], 1))
+            points.append(beside_ends(ended, last, False, sampler))
+        rows, frame = extended(rows, *(shares > OWN).nonzero().T), children[shares > OWN]
+    return points
+
+
+def at_jumps(train: Train) -> list[Tensor]:
+    """Both sides of the train's largest steps from one point to the next, if all its modes are digits."""
+    if max(shape_of(train)) > TINY_MODE:
+        return []
+    cores, count = [core.slices() for core in train], JUMPS * max(ranks_of(train))
+    last = torch.tensor(shape_of(train), device=cores[0].device) - 1
+    rows, frame, sizes, sides = last.new_zeros(1, 0), cores[0].new_ones(1, 1), [], []
+    for k, (core, (between, within)) in enumerate(zip(cores, _steps(cores), strict=True)):
+        size, tail = core.shape[1], last[k + 1 :]
+        sizes.append((frame @ between).abs().flatten())
+        before = Patch.block(rows, torch.arange(size - 1, device=last.device), tail[None]).indices()
+        after = before.clone()
+        after[:, k], after[:, k + 1 :] = before[:, k] + 1, 0
+        sides.append(torch.stack([before, after], 1))
+        children = apply_left(frame, core).flatten(0, 1)
+        roughest = norm(children @ within, 1).topk(min(count, len(children))).indices
+        rows, frame = extended(rows, roughest // size, roughest % size), children[roughest]
+    steps = torch.cat(sizes)
+    return [torch.cat(sides)[steps.topk(min(count, len(steps))).indices].flatten(0, 1)]
+
+
+def _steps(cores: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """For each core, two maps of a frame: from the row before it to the steps between that row's children, and from a
+    child to a vector with the norm of all steps inside it.
+    """
+    first = final = cores[0].new_ones(1)
+    within, found = cores[0].new_zeros(1, 1), []
+    for core in cores[::-1]:
+        firsts, finals = core @ first, core @ final
+        between = firsts[:, 1:] - finals[:, :-1]
+        found.append((between, within))
+        within = torch.linalg.qr(torch.cat([between, (core @ within).flatten(1)], 1).mH, mode="r").R.mH
+        first, final = firsts[:, 0], finals[:, -1]
+    return found[::-1]
