@@ -10,7 +10,7 @@ demo: $(VENV)/base.installed
 	@chatter=$$($(README_EXAMPLE) | $(BIN)/python -) && echo "$$chatter" | tail -n 1
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
