@@ -6,9 +6,24 @@ import pytest
 import torch
 
 from benchmarks import cases, judge
-from tntorch_peid import Pivots, peid_refine, problems
+from tntorch_peid import Pivots, peid_cross, peid_refine, problems
 
-from ..support import Counted, axes, best, cross, dense, equal, error, full, hilbert, random_cores, ranks, table
+from ..support import (
+    Counted,
+    at,
+    axes,
+    best,
+    cross,
+    dense,
+    distance,
+    equal,
+    error,
+    full,
+    hilbert,
+    random_cores,
+    ranks,
+    table,
+)
 
 rough_cases = functools.cache(lambda: cases.hard() | cases.varied())
 
@@ -125,3 +140,12 @@ def test_silent_unless_verbose(capsys):
     assert f"{report['val_eps']:.2e} in {report['nsamples']:,} evaluations" in line
     assert "evaluations" in bar
     assert f"error {report['val_eps']:.2e}" in bar
+
+
+def test_spare_rows_beside_a_corner_do_not_spoil_the_last_digits():
+    """At full weight, their frames' rounding errors keep the train from converging."""
+    function, domain = problems.hilbert(8, 100)
+    result, info = peid_cross(function, domain, eps=1e-12, oversampling=10, seed=0, return_info=True)
+    points = torch.randint(100, (2000, 8))
+    assert distance(at(result, points), function(*domain[0][points].T)) < 1e-12
+    assert info["nsamples"] < 200_000

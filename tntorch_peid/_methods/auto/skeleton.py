@@ -23,6 +23,7 @@ from .rows import Rows, widest
 
 LEAST_FIBRES = 8  # that a visit may add to a mode; beyond it a basis at most doubles, which bounds the cost of noise
 ROWS_PER_FIND = 32  # so finds that repeat each other waste little of a block
+INHERITED = 0.03  # of a parent's prominence; with all of it, smooth functions take up to a fifth more samples
 SLACK = 8  # evaluations of a budget, for the tests that a grown block adds beyond its forecast
 TEMPER = 0.9  # of the rows' weights; with all of them no corner would stand out, and with none it would take every row
 
@@ -118,9 +119,11 @@ class Skeleton:
         before, rows = side[step : step + 2]
         children = core.holding(apply_left(frame, core.data))
         held = children.pairs(rows.parents, rows.newest)
-        rows = side[step + 1] = rows.weighed(prominence(held))
+        # A child's frame carries the errors of its parent's, so far below a corner it must not count as a typical row.
+        least = INHERITED * before.prominence
+        rows = side[step + 1] = rows.weighed(prominence(held).maximum(least[rows.parents]))
         pool = children.slices(points).flatten(0, 1)
-        standing = prominence(pool)
+        standing = prominence(pool).maximum(least.repeat_interleave(len(points)))
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
         taken, point = (rows.newest[:, None] == points).nonzero().T
         free[rows.parents[taken], point] = False
