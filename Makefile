@@ -7,7 +7,7 @@ README_EXAMPLE = awk '/^```python/ {on = 1; next} on && /^```/ {exit} on' README
 .PHONY: demo test lint bench paper notebooks check-notebooks check-install
 
 demo: $(VENV)/base.installed
-	@chatter=$$($(README_EXAMPLE) | $(BIN)/python -) && echo "$$chatter" | tail -n 1
+	@chatter=$$($(README_EXAMPLE) | $(BIN)/python -u - 2>&1) || { echo "$$chatter"; exit 1; }; echo "$$chatter" | tail -n 1
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
