@@ -27,6 +27,11 @@ def extended(rows: Tensor, parents: Tensor, index: Tensor) -> Tensor:
     return torch.cat([rows[parents], index[:, None]], 1)
 
 
+def crossed(prefixes: Tensor, suffixes: Tensor) -> Tensor:
+    """Each of `prefixes`, followed by each of `suffixes` in turn."""
+    return torch.cat([prefixes.repeat_interleave(len(suffixes), 0), suffixes.repeat(len(prefixes), 1)], 1)
+
+
 def _first_occurrence(rows: Tensor) -> Tensor:
     order = torch.arange(len(rows), device=rows.device)
     if rows.numel() == 0:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._algebra.indices import every_index, extended
+from ..._algebra.indices import crossed, every_index, extended
 from ..._algebra.linalg import apply_left, norm
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Train, ranks_of, shape_of
@@ -33,8 +33,7 @@ def ends_of_cells(shape: Sequence[int], device: torch.device) -> Tensor:
     while k + 1 < len(shape) and shape[k] <= TINY_MODE and math.prod(shape[: k + 1]) <= CELLS:
         k += 1
     top = torch.tensor(shape[k:], device=device) - 1
-    cells = every_index(shape[:k], device)
-    return torch.cat([cells.repeat_interleave(2, 0), torch.stack([top * 0, top]).repeat(len(cells), 1)], 1)
+    return crossed(every_index(shape[:k], device), torch.stack([top * 0, top]))
 
 
 def where_features_end(train: Train, sampler: Sampler) -> list[Tensor]:
@@ -51,9 +50,7 @@ def where_features_end(train: Train, sampler: Sampler) -> list[Tensor]:
         children = apply_left(frame, core.slices()) / math.sqrt(core.size)
         shares = torch.linalg.vector_norm(children, dim=2).square()
         if len(ended := rows[shares.amax(1) < LOST]):
-            inside = sampler.spread(shape[k:], INSIDE)
-            points.append(torch.cat([ended.repeat_interleave(INSIDE, 0), inside.repeat(len(ended), 1)], 1))
-            points.append(beside_ends(ended, last, False, sampler))
+            points += [crossed(ended, sampler.spread(shape[k:], INSIDE)), beside_ends(ended, last, False, sampler)]
         rows, frame = extended(rows, *(shares > OWN).nonzero().T), children[shares > OWN]
     return points
 

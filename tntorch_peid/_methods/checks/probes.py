@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._algebra.indices import every_index
+from ..._algebra.indices import crossed, every_index
 from ..._algebra.sampling import Sampler
 from ..._source.patch import Patch
 
@@ -28,9 +28,7 @@ def window_end(shape: Sequence[int], k: int) -> int:
 
 def whole_window(rows: Tensor, sizes: Sequence[int], columns: Tensor) -> Patch:
     """Every index of the modes of these `sizes`, between each row and each column."""
-    rest = every_index(sizes[1:], rows.device)
-    suffixes = torch.cat([rest.repeat_interleave(len(columns), 0), columns.repeat(len(rest), 1)], 1)
-    return Patch.block(rows, sizes[0], suffixes)
+    return Patch.block(rows, sizes[0], crossed(every_index(sizes[1:], rows.device), columns))
 
 
 def in_window(rows: Tensor, sizes: Sequence[int], columns: Tensor, count: int, sampler: Sampler) -> Tensor:
