@@ -35,6 +35,11 @@ class Rows:
     def __len__(self) -> int:
         return self.index.shape[0]
 
+    def matching(self, point: Tensor) -> Tensor:
+        """For each row, whether the (d,) `point` has it."""
+        modes = self.index.shape[1]
+        return (self.index == (point[len(point) - modes :] if self.are_columns else point[:modes])).all(1)
+
     def weighed(self, prominence: Tensor, anew: bool = False) -> Rows:
         return replace(self, prominence=prominence if anew else torch.maximum(self.prominence, prominence))
 

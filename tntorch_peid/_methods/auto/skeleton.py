@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import copy
 import math
 from collections import Counter
@@ -157,19 +158,13 @@ class Skeleton:
         members = torch.arange(self._family(True), device=pick.device)
         return (pick // width // len(members) * len(members) + members) * width + pick % width if step else members
 
-    def depth(self, point: Tensor, backward: bool) -> list[int]:
-        """The rows that the ever longer prefixes of a (d,) `point` are, as far as they are held."""
-        path = [0]
-        for rows, index in zip(self.side(backward)[1:], (point.flip(0) if backward else point).tolist(), strict=False):
-            found = ((rows.parents == path[-1]) & (rows.newest == index)).nonzero()
-            if not len(found):
-                break
-            path.append(int(found[0]))
-        return path
+    def depth(self, point: Tensor, backward: bool) -> int:
+        """The length of the longest prefix of a (d,) `point` that is held. So are all shorter ones."""
+        return bisect.bisect(self.side(backward), False, 1, key=lambda rows: not rows.matching(point).any()) - 1
 
     def doubted(self, point: Tensor) -> range:
         """The modes between the longest row and the longest column that `point` has. Its error arises among them."""
-        first, last = len(self.depth(point, False)) - 1, len(self.blocks) - len(self.depth(point, True))
+        first, last = self.depth(point, False), len(self.blocks) - 1 - self.depth(point, True)
         return range(min(first, last), max(first, last) + 1)
 
     def include(self, point: Tensor, value: Tensor, modes: range) -> None:
@@ -180,8 +175,9 @@ class Skeleton:
             self.blocks[k].watch(point.new_tensor([[rows[k], point[k], columns[d - 1 - k]]]), value)
 
     def take(self, point: Tensor, backward: bool, length: int) -> list[int]:
-        """Make rows of the prefixes of `point` up to `length`. Gives `depth`."""
-        side, path, family = self.side(backward), self.depth(point, backward), self._family(backward)
+        """Make rows of the prefixes of `point` up to `length`. Gives the rows of all its prefixes that are held."""
+        side, family = self.side(backward), self._family(backward)
+        path = [int(rows.matching(point).nonzero()[0]) for rows in side[: self.depth(point, backward) + 1]]
         index = point.flip(0) if backward else point
         members = torch.arange(family, device=point.device)
         for step in range(len(path) - 1, length):
