@@ -30,7 +30,7 @@ from .remains import Remains
 from .report import Report
 
 GREEDY = "greedy"
-CHOICES_VERSION = 2  # part of a run's identity: raise it when a method comes to choose differently
+CHOICES_VERSION = 3  # part of a run's identity: raise it when a method comes to choose differently
 LEAST_FIBRES = 12  # of each mode, that a run holds in its samples, bases and first cores
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 

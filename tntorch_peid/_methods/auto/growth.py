@@ -9,7 +9,7 @@ from ..._algebra.linalg import needed
 from ..._algebra.train import feasible_ranks
 from ..._source.source import Source
 from ..checks.hunt import LEAST_EFFORT
-from ..target import UNLIMITED, Spectra, Target
+from ..target import SURPRISE, UNLIMITED, Spectra, Target
 
 TIGHTNESS = 0.7  # of the aim, shared among the bonds; interpolation adds the rest
 STRIDE = 0.6  # the share of the predicted missing rank that one sweep adds: a row too many is paid for good
@@ -89,6 +89,11 @@ class Growth:
     @property
     def noisy(self) -> bool:
         return self._widths is not None
+
+    @property
+    def explained(self) -> float:
+        """The largest error that is no sign of a missed feature. Until the work settles, rank is still to come."""
+        return self.aim if self.settled else max(self.aim, SURPRISE * math.sqrt(len(self._spectra)) * self._unseen)
 
     def most_rank(self, bond: int, sampled: Sequence[float]) -> int:
         """Of a spectrum that does not end: what stands above the noise, or what the rows can fit without harm."""

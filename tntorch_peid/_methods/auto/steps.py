@@ -114,11 +114,14 @@ class Steps:
     def try_harder(self, score: Score) -> None:
         assert self.form is not None
         self._stalled_at = []
-        if self._growth.settled and not self._growth.passes_stage(score.wide_error):
-            self._growth.tighten(score.bound)
-            if score.wide_error > self._growth.aim:
-                with suppress(OverBudget):  # single rows can still be affordable where a pivot of every bond is not
-                    self._take_in(self._contest.check.worst_points(self.form.right, TRACED * self._skeleton.stride))
+        growth = self._growth
+        if growth.settled:
+            if growth.passes_stage(score.wide_error):
+                return
+            growth.tighten(score.bound)
+        if score.wide_error > growth.explained:
+            with suppress(OverBudget):  # single rows can still be affordable where a pivot of every bond is not
+                self._take_in(self._contest.check.worst_points(self.form.right, TRACED * self._skeleton.stride))
 
     def hunt(self, score: Score, stalled: bool) -> bool:
         """Whether there was a find. Those that can be dealt with together become pivots."""
@@ -140,19 +143,23 @@ class Steps:
     def _take_in(self, points: Tensor) -> Tensor:
         """Make pivots of where the errors at `points` arise. Gives the points that are dealt with."""
         assert self.form is not None
-        traced = points[: TRACED * self._skeleton.stride]
-        local = trace(self._ledger, self.form, self._skeleton.sampled(), traced, self._reserve)
-        local = local[positions(local, self._pivots_made) < 0]  # what has not helped will not help
         # Where both its row and its column look like others, a pivot helps only once every bond holds it.
-        again = self._unmended(traced[positions(traced, self._pivots_made) >= 0], 0.0)[:1]
-        chosen = again if len(again) else local if len(local) else points
-        taken = self._skeleton.absorb(chosen, self._reserve, everywhere=len(again) > 0)
+        again = self._unmended(self._pivots_made, self._growth.aim)[-1:]
+        taken = self._skeleton.absorb(again if len(again) else self._traced(points), self._reserve, len(again) > 0)
         self._pivots_everywhere = torch.cat([self._pivots_everywhere, again])
         if not len(taken):
             raise OverBudget
         self._skeleton.weigh(self.form)
         self._pivots_made = torch.cat([self._pivots_made, taken])
         return taken
+
+    def _traced(self, points: Tensor) -> Tensor:
+        """Points that show the errors at the first of `points` in two modes alone; or `points`, if there are none."""
+        assert self.form is not None
+        first = points[: TRACED * self._skeleton.stride]
+        local = trace(self._ledger, self.form, self._skeleton.sampled(), first, self._reserve)
+        local = local[positions(local, self._pivots_made) < 0]  # what has not helped will not help
+        return local if len(local) else points
 
     def _unmended(self, pivots: Tensor, level: float) -> Tensor:
         """Those of `pivots` whose error alone is above `level`, and which some bonds do not hold yet."""
