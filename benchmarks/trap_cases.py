@@ -98,14 +98,15 @@ def lifetimes(name: str, seed: int, n: int = 33) -> Trap:
     return Trap(name, density, [_axis(9, 11.5, n), _axis(-3, 3, n), _axis(-3, 3, n), _axis(0.1, 13, n)], 1e-4)
 
 
+def of_levels(name: str, function: Callable[[Tensor], Tensor], signs: str, n: int = 10) -> Trap:
+    """A function of variables that take the levels 0 to n - 1. Those with the sign "-" run backwards."""
+    backwards, domain = torch.tensor([sign == "-" for sign in signs]), [_axis(0, n - 1, n)] * len(signs)
+    return Trap(name, lambda x: function(torch.where(backwards, n - 1 - x, x)), domain, 1e-8)
+
+
 def of_sum(name: str, profile: Callable[[Tensor], Tensor], signs: str, n: int = 10) -> Trap:
-    """A function of the sum of variables in [0, 1]. Those with the sign "-" run backwards."""
-    backwards = torch.tensor([sign == "-" for sign in signs])
-
-    def function(x: Tensor) -> Tensor:
-        return profile(torch.where(backwards, n - 1 - x, x).sum(1) / (n - 1))
-
-    return Trap(name, function, [_axis(0, n - 1, n)] * len(signs), 1e-8)
+    """A function of the sum of variables in [0, 1]."""
+    return of_levels(name, lambda x: profile(x.sum(1) / (n - 1)), signs, n)
 
 
 def resonance(name: str, place: float, signs: str = "++++++") -> Trap:
@@ -128,8 +129,20 @@ def staircase(name: str, jumps: dict[float, float], kinks: dict[float, float], b
 
 def largest(name: str, signs: str, n: int = 10) -> Trap:
     """The maximum of the variables, whose lowest value stands at one corner alone."""
-    backwards = torch.tensor([sign == "-" for sign in signs])
-    return Trap(name, lambda x: torch.where(backwards, n - 1 - x, x).amax(1), [_axis(0, n - 1, n)] * len(signs), 1e-8)
+    return of_levels(name, lambda x: x.amax(1), signs, n)
+
+
+def extent(name: str, signs: str, n: int) -> Trap:
+    return of_levels(name, lambda x: x.amax(1) - x.amin(1), signs, n)
+
+
+def median(name: str, signs: str, n: int) -> Trap:
+    return of_levels(name, lambda x: x.median(1).values, signs, n)
+
+
+def pit(name: str, signs: str, n: int) -> Trap:
+    """The distance in the maximum norm from an inner point, so that each step down has far fewer entries."""
+    return of_levels(name, lambda x: (x - n // 3).abs().amax(1), signs, n)
 
 
 def lorentzians(name: str) -> Trap:
@@ -167,5 +180,7 @@ RELATIVES = [
     half_space("half space", 2.3, "-++-+-", 8),
     staircase("staircase", {0.637: 0.024, 0.041: 0.061}, {0.2698: 0.015, 0.8165: 0.35}),
     largest("largest", "+--+-+"),
+    extent("extent", "+++++", 11),
+    median("median", "+-+-", 14),
     lorentzians("lorentzians"),
 ]

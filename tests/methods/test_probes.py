@@ -5,10 +5,11 @@ import itertools
 import pytest
 import torch
 
+from tntorch_peid._algebra.canonical import Canonical
 from tntorch_peid._algebra.rounding import from_dense, rounded
 from tntorch_peid._algebra.sampling import Sampler
 from tntorch_peid._algebra.train import left_orthogonal, shape_of
-from tntorch_peid._methods.checks import jumps, probes
+from tntorch_peid._methods.checks import jumps, probes, rarities
 
 CPU = torch.device("cpu")
 
@@ -47,3 +48,16 @@ def test_ends_of_cells():
 def test_a_few_modes_have_all_their_corners_probed():
     probed = probes.vertices([5, 9, 3], 64, Sampler(0, CPU))
     assert sorted(map(tuple, probed.tolist())) == list(itertools.product((0, 4), (0, 8), (0, 2)))
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_small_faint_feature_and_its_neighbours_are_probed(phase):
+    wave = sum(torch.meshgrid(*[torch.arange(8) / 5] * 4, indexing="ij")).sin() * phase
+    feature = torch.zeros(8, 8, 8, 8)
+    feature[2:4, 0, 5, 6:] = 1e-5
+    smooth, marked = (Canonical.of(on_digits(x, [8] * 4)) for x in (wave, wave + feature))
+    probed = rarities.at_rarities(marked, 100, Sampler(0, CPU))
+    steps = torch.cdist(probed.double(), feature.nonzero().double(), p=1)
+    assert steps.amin(0).tolist() == [0] * 4
+    assert set(steps.amin(1)[:12].tolist()) == {0, 1}
+    assert not len(rarities.at_rarities(smooth, 100, Sampler(0, CPU)))

@@ -70,7 +70,7 @@ class Canonical:
     def frames(self, rows: Sequence[Tensor], columns: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
         """The orthonormal sides at each set of prefixes `rows` and of suffixes `columns`."""
         mirrored = [suffixes.flip(1) for suffixes in columns]
-        return list(zip(_interfaces(self.left, rows), _interfaces(self.mirrored_right, mirrored), strict=True))
+        return list(zip(interfaces(self.left, rows), interfaces(self.mirrored_right, mirrored), strict=True))
 
 
 def as_law(right: Train) -> Train:
@@ -84,7 +84,7 @@ def prominence(frame: Tensor) -> Tensor:
     return leverage.square_().mul_(0.5 / frame.shape[-1]).add_(0.5).sqrt_().nan_to_num_()
 
 
-def _interfaces(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
+def interfaces(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
     """The product of the first cores at each set of prefixes, in one pass over the modes."""
     order = sorted(range(len(sets)), key=lambda j: sets[j].shape[1])
     longest = sets[order[-1]].shape[1]

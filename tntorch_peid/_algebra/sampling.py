@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -66,14 +66,23 @@ class Sampler:
 
         A `power` below 1 flattens the odds of each index, and so reaches further into the tails.
         """
-        state, picks = train[0].data.new_ones(count, 1), []
-        for core in train:
-            step = max(LEAST_STEP, 4 * IN_CACHE // max(core.size, core.data[0].numel()))
+        return self.endings(train, {0: train[0].data.new_ones(count, 1)}, power)[0]
+
+    def endings(self, train: Train, starts: Mapping[int, Tensor], power: float = 1.0) -> list[Tensor]:
+        """`by_magnitude` for each k of `starts`: the indices from mode k on, for each of the states before core k."""
+        first = min(starts)
+        state, picks, rows = starts[first][:0], [], {}
+        for k, core in enumerate(train[first:], first):
+            if k in starts:
+                rows[k] = slice(len(state), len(state) + len(starts[k]))
+                state = torch.cat([state, starts[k]])
+            count, step = len(state), max(LEAST_STEP, 4 * IN_CACHE // max(core.size, core.data[0].numel()))
             drawn = [self._next(core, part, power) for part in (state.split(step) if count > step else [state])]
             index, state = map(torch.cat, zip(*drawn, strict=True)) if count > step else drawn[0]
             picks.append(index)
             state = state / norm(state, 1)[:, None]
-        return torch.stack(picks, 1)
+        table = torch.nn.utils.rnn.pad_sequence(picks)
+        return [table[rows[k], k - first :] for k in starts]
 
     def _next(self, core: Core, state: Tensor, power: float) -> tuple[Tensor, Tensor]:
         """An index for each row of `state`, and the state after it."""

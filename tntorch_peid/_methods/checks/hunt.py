@@ -19,6 +19,7 @@ from ..target import SURPRISE
 from . import jumps, probes
 from .estimate import SPARE_DRAWS, difference
 from .ledger import Ledger, Sampled, on_patches
+from .rarities import at_rarities
 from .repeats import Side, among_repeats
 from .search import climb
 
@@ -38,6 +39,7 @@ FLATTENING = 0.3  # the power of the odds in the outskirts; it reaches values ne
 WIDE_WINDOW_SHARE = 0.1  # of the blocks beside it, for a window of two long modes; one pair already shows a ridge
 THIN = 0.1  # the share of entries that are not zero, below which a matrix on bits may be banded
 MOST_BANDS = 16  # that are followed; more lie side by side, and share their carries
+RARITIES, RARITY_SHARE = (600, 4096), 0.15  # the range of points, and their share of the samples; more show little more
 MOST_FINDS = 256  # the others are nearly all repeats of these
 
 
@@ -107,21 +109,35 @@ class Hunt:
         if sparse:
             ledger.sample(sparse, reserve)
             yield 0
+        exact = min(values[-1] for values in form.spectra) >= SURPRISE * level  # the train has dropped nothing
+        if exact := bool(source.journal.settle("exact", self.reported.new_tensor([exact]))):
+            yield self._among_rarities(form, reserve)
         if concentrated and "climb" not in self._done:
             since, top = ledger.mark(), max(float(values.abs().max()) for _, values in blocks)
             climb(ledger, sampler, CLIMBERS, math.sqrt(level) * top, reserve)
             yield since
             self._done.add("climb")  # only a search that found nothing is the last
-        if concentrated and min(values[-1] for values in form.spectra) < SURPRISE * level:
-            # A train that has dropped something is wrong in the outskirts, where a check hardly draws.
-            since = ledger.mark()
-            before, count = source.used, min(OUTSKIRTS, source.used // 2)
-            for _ in range(SPARE_DRAWS):  # in few variables most draws are repeats
-                drawn = source.journal.settle("outskirts", sampler.by_magnitude(form.law, count, FLATTENING))
-                ledger.at(source.first_unused(drawn, before + count - source.used), reserve)
-                if source.used - before > count / 2:
-                    break
-            yield since
+        if concentrated and not exact:
+            yield self._in_outskirts(form, reserve)
+
+    def _among_rarities(self, form: Canonical, reserve: Reserve) -> int:
+        """A train of exact low rank can lack a direction that only a few entries show. Gives the ledger's mark."""
+        source, since = self._source, self._ledger.mark()
+        count = min(RARITIES[1], max(RARITIES[0], int(RARITY_SHARE * source.used)))
+        points = source.journal.settle("rarities", at_rarities(form, count, self._sampler))
+        self._ledger.at(source.first_unused(points, count), reserve)
+        return since
+
+    def _in_outskirts(self, form: Canonical, reserve: Reserve) -> int:
+        """A concentrated train that has dropped something is wrong where a check hardly draws. Gives the mark."""
+        source, since = self._source, self._ledger.mark()
+        before, count = source.used, min(OUTSKIRTS, source.used // 2)
+        for _ in range(SPARE_DRAWS):  # in few variables most draws are repeats
+            drawn = source.journal.settle("outskirts", self._sampler.by_magnitude(form.law, count, FLATTENING))
+            self._ledger.at(source.first_unused(drawn, before + count - source.used), reserve)
+            if source.used - before > count / 2:
+                break
+        return since
 
     def _spread(self, uniform: Tensor, concentrated: bool, planned: int, reserve: Reserve) -> list[Tensor]:
         """Points that do not depend on the train, besides those `planned`. One hunt of a run takes them."""
