@@ -48,6 +48,11 @@ class Target(ABC):
     def patience(self) -> tuple[float, float]:
         """The factor by which the error must fall, within what factor of the samples, for more rank to be the cure."""
 
+    @property
+    @abstractmethod
+    def haste(self) -> float:
+        """How many of the cautious steps by which auto lowers a bond's tolerance it may take at once."""
+
     @abstractmethod
     def likely_ranks(self, wide: Train | None) -> list[int] | None:
         """Those of the result, should the work end one sweep after `wide`."""
@@ -94,6 +99,7 @@ class Ranks(Target):
     promises_eps = False
     worthwhile = 1.025  # on noise the excess over the best error is then about as much
     patience = 1.5, 3  # oversampling reaches the best train of given ranks too, and sooner
+    haste = 2  # the ranks force most rows anyway, so a step too far costs less than another check
 
     def likely_ranks(self, wide: Train | None) -> list[int]:
         return self.ranks
@@ -109,6 +115,7 @@ class Accuracy(Target):
     promises_eps = True
     worthwhile = 1.1  # noise gains less; a jump across the axes, the slowest true convergence, gains 1.2
     patience = 1.15, 8  # a smaller fall can be the check's own scatter
+    haste = 1  # every row hangs on the tolerance, and a row too many is paid for good
 
     def likely_ranks(self, wide: Train | None) -> list[int] | None:
         return (

@@ -45,7 +45,7 @@ class Growth:
         self._source, self._target = source, target
         self._spare = [max(1, p) for p in oversampling or [1] * len(spectra)]
         self._room = feasible_ranks([UNLIMITED] * len(spectra), source.shape)
-        self._tightness, self._next_stage = TIGHTNESS, DESCENT
+        self._tightness, self._next_stage = TIGHTNESS**target.haste, DESCENT
         self._watched: list[tuple[int, float]] = []  # the samples, and what was unseen then
         self._slow_at = 0
         self.idle = 0  # sweeps in a row that added nothing
@@ -138,7 +138,7 @@ class Growth:
         """Whether a check that has found `error` ends a stage. If so, the next begins."""
         if not self.aim < self._stage or error > FAR_MISS * self._stage:
             return False
-        self._tightness, self._next_stage = TIGHTNESS, DESCENT * error
+        self._tightness, self._next_stage = TIGHTNESS**self._target.haste, DESCENT * error
         self.level = max(self._final, self._descent * self._unseen)
         return True
 
@@ -177,5 +177,6 @@ class Growth:
     def tighten(self, error: float) -> None:
         """A check has found `error` where the spectra promised the aim."""
         most, least = TIGHTER
-        self._tightness *= min(least, max(most, self.aim / error)) if error < FAR_MISS * self.aim else NUDGE
+        step = min(least, max(most, self.aim / error)) if error < FAR_MISS * self.aim else NUDGE
+        self._tightness *= step**self._target.haste
         self.level = self._final
