@@ -116,13 +116,22 @@ class Contest:
             ours, held = self.check.errors(cut, self._best)
             gain = held / ours if ours else 1.0
         # The later train has seen more, rare features too, so it stands unless it is clearly worse.
-        if self._best is None or error <= self._task.target.eps or self.check.advantage(self._best, cut) < MARGIN:
+        if self._best is None or error <= self._task.target.eps or not self._holder_wins(cut, form, wide_error):
             self._best, held = cut, error
         else:
             gain = 1.0
         self.history.append(held)
         self._task.source.evaluation.progress.show_error(held)
         return gain
+
+    def _holder_wins(self, cut: Train, form: Canonical, wide_error: float) -> bool:
+        """Whether the best train so far is clearly closer than the cut of `form`."""
+        check = self.check
+        if check.advantage(self.best, cut) < MARGIN:
+            return False
+        # The points can all miss where the holder is wrong. Its distance from a far closer train cannot.
+        is_sharp = not check.exact and wide_error < check.errors(cut)[0] / 2
+        return not is_sharp or check.advantage_beside(form.right, self.best, cut) >= MARGIN
 
     def trim(self, form: Canonical) -> None:
         """Lower the ranks while the check finds room: what is dropped can be the wide train's error itself."""
