@@ -6,6 +6,7 @@ import torch
 
 from tntorch_peid._algebra import polynomials
 from tntorch_peid._algebra.canonical import Canonical
+from tntorch_peid._algebra.linalg import pseudo_inverse
 from tntorch_peid._algebra.train import entries, from_cores, left_orthogonal
 
 from ..support import at, distance, full, random_cores
@@ -22,6 +23,17 @@ def test_entries_by_every_route(dtype, count, with_basis):
     if with_basis:
         train = [c.projected(torch.linalg.qr(torch.randn(c.size, c.size, dtype=dtype)).Q * c.size**0.5) for c in train]
     assert distance(entries(train, points), at(cores, points)) < 1e-13
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("scale", [1, 1e-170, 1e170])
+@pytest.mark.parametrize("values", [[1, 0.5, 1e-3], [1, 0.5, 1e-12], [1, 0.5, 0], [0, 0, 0]])
+@pytest.mark.parametrize("shape", [(7, 3), (3, 3), (3, 7)])
+def test_the_pseudo_inverse_inverts_the_singular_values_above_its_cutoff(dtype, scale, values, shape):
+    left, right = (torch.linalg.qr(torch.randn(size, 3, dtype=dtype)).Q for size in shape)
+    inverted = torch.tensor([1 / value if value > 1e-9 else 0 for value in values])
+    found = pseudo_inverse(left * torch.tensor(values) @ right.mH * scale, 1e-9)
+    assert torch.allclose(found * scale, right * inverted @ left.mH, rtol=0, atol=1e-8)
 
 
 def test_spectra_are_those_of_the_unfoldings():

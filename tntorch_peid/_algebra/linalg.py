@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 ROUNDOFFS = 4  # the backward error of a small factorisation, in machine epsilons
+SMALL_MATRIX = 400  # entries; below it `torch.bmm` takes a plain loop, which is slower than a product and a sum
+LANES = 8  # entries; a sum of shorter rows is not vectorised
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -68,7 +70,14 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def pseudo_inverse(matrix: Tensor, relative_cutoff: float | None = None) -> Tensor:
     """The one way to solve: by truncated SVD, since `lstsq` is erratic on singular systems."""
-    inverse: Tensor = torch.linalg.pinv(matrix, rtol=relative_cutoff or cutoff())
+    least = relative_cutoff or cutoff()
+    if matrix.shape[0] >= matrix.shape[1]:
+        # Several times faster, and the same wherever this bound on the condition shows that nothing would be cut.
+        q, r = torch.linalg.qr(matrix)
+        inverse: Tensor = torch.linalg.solve_triangular(r, q.mH, upper=True)
+        if 0 < float(torch.linalg.vector_norm(inverse)) * float(torch.linalg.vector_norm(r)) * least < 1:
+            return inverse
+    inverse = torch.linalg.pinv(matrix, rtol=least)
     return inverse
 
 
@@ -99,4 +108,13 @@ def strong_rows(matrix: Tensor) -> Tensor:
 
 def apply_left(matrix: Tensor, core: Tensor) -> Tensor:
     """Multiply a matrix into the first axis of a three-way array."""
-    return (matrix @ core.flatten(1)).view(matrix.shape[0], *core.shape[1:])
+    height, size, width = core.shape
+    return matrix.mm(core.reshape(height, size * width)).view(matrix.shape[0], size, width)
+
+
+def row_products(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """Each of the (P, a) `vectors` times its own of the (P, a, b) `matrices`: (P, b)."""
+    _, height, width = matrices.shape
+    if height * width < SMALL_MATRIX and width >= LANES:
+        return (vectors.unsqueeze(2) * matrices).sum(1)
+    return torch.bmm(vectors.unsqueeze(1), matrices).squeeze(1)

@@ -76,7 +76,8 @@ class Sampler:
             if k in starts:
                 rows[k] = slice(len(state), len(state) + len(starts[k]))
                 state = torch.cat([state, starts[k]])
-            count, step = len(state), max(LEAST_STEP, 4 * IN_CACHE // max(core.size, core.data[0].numel()))
+            count, width = state.shape[0], max(core.size, core.data.shape[1] * core.rank)
+            step = max(LEAST_STEP, 4 * IN_CACHE // width)
             drawn = [self._next(core, part, power) for part in (state.split(step) if count > step else [state])]
             index, state = map(torch.cat, zip(*drawn, strict=True)) if count > step else drawn[0]
             picks.append(index)
@@ -87,20 +88,20 @@ class Sampler:
     def _next(self, core: Core, state: Tensor, power: float) -> tuple[Tensor, Tensor]:
         """An index for each row of `state`, and the state after it."""
         options = apply_left(state, core.data)
-        squares = _squared(options.clone())
+        squares = (options.abs() if options.is_complex() else options).square()
         if core.basis is None:
-            odds = squares.sum(2)
+            odds = squares @ squares.new_ones(core.rank)  # `sum` is slow on short rows
         else:
             # Drawing the next bond's index first gives the same law for n * s work, not n * s * r.
             bond = self.choose(squares.sum(1))[:, None].expand(-1, options.shape[1], 1)
             odds = _squared(options.gather(2, bond)[:, :, 0] @ core.basis.T)
-        index = self.choose(odds if power == 1 else odds.pow_(power))[:, 0]
-        return index, core.holding(options).pairs(None, index)
+        index = self.choose(odds if power == 1 else odds.log_().mul_(power).exp_())[:, 0]  # `pow` is slower
+        return index, core.picked(options, index)
 
     def choose(self, odds: Tensor, count: int = 1) -> Tensor:
         """`count` columns for each row of `odds`, which it overwrites. `torch.multinomial` is far slower."""
         running = odds.cumsum_(1)
-        marks = self.fractions(len(odds), count) * running[:, -1:]
+        marks = self.fractions(odds.shape[0], count) * running[:, -1:]
         return torch.searchsorted(running, marks, right=True).clamp_max(odds.shape[1] - 1)
 
 

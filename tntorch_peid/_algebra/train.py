@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .linalg import apply_left, norm, widened
+from .linalg import apply_left, norm, row_products, widened
 
 WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
 IN_CACHE, LEAST_STEP = 2**16, 16  # entries and rows of an array that is used once: a larger one costs page faults
@@ -35,7 +35,7 @@ class Core:
 
     @property
     def size(self) -> int:
-        return self.data.shape[1] if self.basis is None else len(self.basis)
+        return self.data.shape[1] if self.basis is None else self.basis.shape[0]
 
     @property
     def rank(self) -> int:
@@ -61,8 +61,8 @@ class Core:
         if count > step:
             return torch.cat(list(map(self.advance, state.split(step), index.split(step))))
         if by_slices:
-            return torch.bmm(state[:, None], self.slices(index).transpose(0, 1))[:, 0]
-        return self.holding(apply_left(state, self.data)).pairs(None, index)
+            return row_products(state, self.slices(index).transpose(0, 1))
+        return self.picked(apply_left(state, self.data), index)
 
     def _advance_by_tiles(self, state: Tensor, index: Tensor) -> Tensor:
         """Rows of one index fill tiles, and each tile is one product of matrices."""
@@ -83,13 +83,13 @@ class Core:
             products.append(torch.bmm(rows, slices.view(-1, r, self.rank)))
         return torch.cat(products).flatten(0, 1).index_select(0, places)
 
-    def pairs(self, rows: Tensor | None, index: Tensor) -> Tensor:
-        """Row `rows[p]`, or row p, of slice `index[p]`, for each p: (P, r')."""
-        if self.basis is None:
-            rows = torch.arange(index.shape[0], device=index.device) if rows is None else rows
-            return self.data[rows, index] * math.sqrt(self.size)
-        data = self.data if rows is None else self.data.index_select(0, rows)
-        return torch.bmm(self.basis.index_select(0, index)[:, None], data)[:, 0]
+    def picked(self, data: Tensor, index: Tensor) -> Tensor:
+        """Row p of slice `index[p]`, for each p, of the core that holds the (P, s, r') `data` in this basis."""
+        if self.basis is not None:
+            return row_products(self.basis.index_select(0, index), data)
+        count, size, rank = data.shape
+        places = torch.arange(0, count * size, size, device=index.device).add_(index)
+        return data.reshape(count * size, rank).index_select(0, places).mul_(math.sqrt(size))
 
     def projected(self, basis: Tensor | None) -> Core:
         """The nearest core in another basis."""

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from ..._adapter.formats import write_train
 from ..._adapter.info import Origin
 from ..._algebra import polynomials
-from ..._algebra.linalg import apply_left, widened, working_device
+from ..._algebra.linalg import apply_left, row_products, widened, working_device
 from ..._methods import METHODS
 from ..._source.function import GridFunction
 from ..._source.grid import bit_modes
@@ -218,7 +218,7 @@ def _values(bounds: Tensor, bits: list[int], points: Tensor, *cores: Tensor) -> 
     places = mode_coordinates(points, bounds, bits)
     for core, place in zip(cores, places, strict=False):
         basis = polynomials.chebyshev(place, core.shape[1]).to(core.dtype)
-        state = torch.bmm(basis[:, None], apply_left(state, core))[:, 0]
+        state = row_products(basis, apply_left(state, core))
     return _finished(state, cores[len(places) :])
 
 

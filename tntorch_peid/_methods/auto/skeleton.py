@@ -118,12 +118,12 @@ class Skeleton:
         """
         side, points = self.side(backward), self.block_at(step, backward).mode.points
         before, rows = side[step : step + 2]
-        children = core.holding(apply_left(frame, core.data))
-        held = children.pairs(rows.parents, rows.newest)
+        children = apply_left(frame, core.data)
+        held = core.picked(children.index_select(0, rows.parents), rows.newest)
         # A child's frame carries the errors of its parent's, so far below a corner it must not count as a typical row.
         least = INHERITED * before.prominence
         rows = side[step + 1] = rows.weighed(prominence(held).maximum(least[rows.parents]))
-        pool = children.slices(points).flatten(0, 1)
+        pool = core.holding(children).slices(points).flatten(0, 1)
         standing = prominence(pool).maximum(least.repeat_interleave(len(points)))
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
         taken, point = (rows.newest[:, None] == points).nonzero().T
@@ -177,7 +177,10 @@ class Skeleton:
     def take(self, point: Tensor, backward: bool, length: int) -> list[int]:
         """Make rows of the prefixes of `point` up to `length`. Gives the rows of all its prefixes that are held."""
         side, family = self.side(backward), self._family(backward)
-        path = [int(rows.matching(point).nonzero()[0]) for rows in side[: self.depth(point, backward) + 1]]
+        held = side[: self.depth(point, backward) + 1]
+        path = [int(held[-1].matching(point).nonzero()[0])]
+        for rows in held[:0:-1]:
+            path.insert(0, int(rows.parents[path[0]]))
         index = point.flip(0) if backward else point
         members = torch.arange(family, device=point.device)
         for step in range(len(path) - 1, length):

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import block_sizes
 from ..._algebra.rounding import rounded
-from ..._algebra.train import Train, left_orthogonal, ranks_of, right_orthogonal
+from ..._algebra.train import Train, feasible_ranks, left_orthogonal, ranks_of, right_orthogonal, shape_of
 from ..._errors import OverBudget
 from ..._source.budget import NOTHING, Reserve
 from ..._source.patch import Patch
@@ -32,7 +32,7 @@ SWEEP_SHARE = 0.7  # of a budget, for the first sweep from an input; fibres and 
 
 def begin(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[Skeleton, Growth]:
     """`first` holds a few values at uniform points."""
-    form = None if task.start is None else Canonical.of(left_orthogonal(right_orthogonal(task.start)))
+    form = None if task.start is None else _canonical(task.start)
     if form is None or not form.size:
         skeleton, growth = _from_a_point(task, ledger, first, reserve)
     elif task.state:
@@ -45,6 +45,12 @@ def begin(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[S
         for point, value in zip(task.hints, ledger.at(task.hints), strict=True):
             skeleton.include(point, value[None], everywhere)
     return skeleton, growth
+
+
+def _canonical(train: Train) -> Canonical:
+    """Ranks that the modes have no room for are dropped on the way."""
+    feasible = ranks_of(train) == feasible_ranks(ranks_of(train), shape_of(train))
+    return Canonical.of(left_orthogonal(train if feasible else right_orthogonal(train)))
 
 
 def _skeleton(task: Task, ledger: Ledger, fibres: Sequence[Tensor], level: float) -> Skeleton:

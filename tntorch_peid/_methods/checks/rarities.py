@@ -17,6 +17,7 @@ from ..._algebra.sampling import Sampler
 from ..._algebra.train import feasible_ranks, reverse, shape_of
 from ..target import UNLIMITED
 
+PILOT = 600  # draws that show whether there is a rare feature; each direction gets its share of them
 CANDIDATES = 5  # draws for each probe; they cost no evaluation, and most are not rare
 RARE = 100  # a check meets a feature that is less rare
 NEIGHBOURS = 2  # of each point; the error is more often beside a feature than in it
@@ -29,10 +30,9 @@ def at_rarities(form: Canonical, count: int, sampler: Sampler) -> Tensor:
     bonds = [k for k, values in enumerate(form.spectra) if len(values) < room[k]]
     if not bonds:
         return sampler.uniform(shape, 0)
-    share = math.ceil(count / len(bonds))
-    points, rarity = _levelled_draws(form, bonds, share, sampler)
+    points, rarity = _levelled_draws(form, bonds, math.ceil(PILOT / len(bonds)), sampler)
     if (rarity > RARE).any():
-        points, rarity = _levelled_draws(form, bonds, CANDIDATES * share, sampler)
+        points, rarity = _levelled_draws(form, bonds, math.ceil(CANDIDATES * count / len(bonds)), sampler)
     rarity, order = rarity.sort(descending=True, stable=True)
     points = distinct(points[order[rarity > RARE]])[:count]
     return torch.stack([points, *(_stepped(points, shape, sampler) for _ in range(NEIGHBOURS))], 1).flatten(0, 1)
