@@ -60,11 +60,11 @@ class Contest:
         assert self._best is not None
         return self._best
 
-    def gain_over(self, earlier: Train) -> float:
-        """The factor by which the best train may be closer: on the same points, plus one standard error."""
+    def gain_over(self, earlier: Train) -> tuple[float, float]:
+        """The factor by which the best train is closer on the same points, and its standard error."""
         before, now = self.check.errors(earlier, self.best)
         gain, sureness = before / now if now else 1.0, abs(self.check.advantage(self.best, earlier))
-        return gain + abs(gain - 1) / sureness if sureness else gain
+        return gain, abs(gain - 1) / sureness if sureness else 0.0
 
     def look(self) -> None:
         """The first few values."""

@@ -106,7 +106,11 @@ class Steps:
         span = 2 if like_noise else min(SPARSE_SPAN, self._target.patience[1])
         earlier = [train for samples, train in self._oversampled if span * samples <= used]
         earlier += self._stalled_at
-        return bool(earlier) and not flat and self._contest.gain_over(earlier[-1]) < self._target.worthwhile
+        if flat or not earlier:
+            return False
+        gain, doubt = self._contest.gain_over(earlier[-1])
+        # More samples do not make a fit to noise worse, so a loss only shows that the check is still too blunt.
+        return (max(1.0, gain) if like_noise else gain) + doubt < self._target.worthwhile
 
     def is_out_of_checks(self) -> bool:
         return len(self._contest.history) == self._task.most_checks
