@@ -6,7 +6,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY
 import pytest
 import torch
 
-from .support import axes, cross, hilbert
+from .support import axes, hilbert, same_cross
 
 
 @pytest.fixture(autouse=True)
@@ -21,4 +21,4 @@ def seeded_double_precision():
 
 @pytest.fixture
 def start():
-    return cross(hilbert, axes(4, 16), ranks_tt=3)
+    return same_cross("start", hilbert, axes(4, 16), ranks_tt=3)

@@ -1,7 +1,9 @@
 """Independent truth, and quiet starts."""
 
 import contextlib
+import copy
 import io
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -15,11 +17,14 @@ import torch
 from benchmarks import judge
 from tntorch_peid import PeidWarning, problems
 
+from .script import run_main
+
 PAPER_METHODS = ["par", "seq", "par2", "seq2", "round-par", "round-seq"]
 METHODS = ["auto", *PAPER_METHODS]
 every_method = pytest.mark.parametrize("method", METHODS)
 
 hilbert = problems.hilbert(1, 1).function
+_CROSSES = {}
 
 
 def cross(*args, seed=0, max_iter=2, **options):
@@ -27,6 +32,14 @@ def cross(*args, seed=0, max_iter=2, **options):
     torch.manual_seed(seed)
     with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
         return tn.cross(*args, max_iter=max_iter, verbose=False, return_info=True, suppress_warnings=True, **options)
+
+
+def same_cross(key, *args, **options):
+    """`cross`, for a function without state that many tests start from. It runs once for each `key`."""
+    if key not in _CROSSES:
+        _CROSSES[key] = cross(*args, **options), torch.get_rng_state()
+    torch.set_rng_state(_CROSSES[key][1])
+    return copy.deepcopy(_CROSSES[key][0])
 
 
 def axes(d, n, low=0.0, high=1.0):
@@ -92,6 +105,17 @@ def run_python(code, **environment):
     done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def run_script(code, folder):
+    """The exit code and both outputs. Importing torch is slow, so it starts from a process that has done only that."""
+    (folder / "script.py").write_text(code, "utf-8")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["tntorch"])
+    script = context.Process(target=run_main, args=[folder])
+    script.start()
+    script.join()
+    return script.exitcode, *((folder / stream).read_text("utf-8") for stream in ("stdout", "stderr"))
 
 
 class Counted:

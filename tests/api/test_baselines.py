@@ -19,10 +19,9 @@ def miss(factors, matrix):
 
 def test_on_the_hilbert_matrix_the_direct_form_stalls_and_the_orthogonal_one_does_not():
     a = dense(*problems.hilbert(2, 100))
-    errors = {middle: [miss(cur(a, rank, middle=middle), a) for rank in range(5, 31)] for middle in MIDDLES}
-    assert min(errors["direct"]) > 1e-10
-    assert errors["orthogonal"][-1] < 5e-15
-    assert max(errors["aca"][-1], errors["qdeim"][-1]) < 1e-13
+    assert min(miss(cur(a, rank, middle="direct"), a) for rank in range(5, 31)) > 1e-10
+    assert miss(cur(a, 30, middle="orthogonal"), a) < 5e-15
+    assert max(miss(cur(a, 30, middle=middle), a) for middle in ("aca", "qdeim")) < 1e-13
 
 
 @every_middle

@@ -10,7 +10,20 @@ import torch
 
 from tntorch_peid import PeidWarning, Pivots, greedy_cross, peid_cross, peid_refine, problems, sampled_error
 
-from ..support import METHODS, Counted, axes, cross, dense, error, every_method, full, hilbert, random_cores, run_python
+from ..support import (
+    METHODS,
+    Counted,
+    axes,
+    cross,
+    dense,
+    error,
+    every_method,
+    full,
+    hilbert,
+    random_cores,
+    run_script,
+    same_cross,
+)
 
 DOMAIN = [torch.linspace(0, 1, 12, dtype=torch.float64)] * 4
 BAD = (TypeError, ValueError)
@@ -18,7 +31,7 @@ BAD = (TypeError, ValueError)
 
 @pytest.fixture
 def start():
-    return cross(hilbert, DOMAIN, ranks_tt=3)
+    return same_cross("errors", hilbert, DOMAIN, ranks_tt=3)
 
 
 ENTRIES = {
@@ -193,7 +206,7 @@ def test_work_past_the_memory_limit(method):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on the data segment")
-def test_the_refusal_itself_needs_little_memory():
+def test_the_refusal_itself_needs_little_memory(tmp_path):
     code = f"""
 import resource, pytest, torch, tntorch as tn, tntorch_peid
 torch.set_num_threads(1)
@@ -204,7 +217,8 @@ for method in {METHODS}:
         with pytest.raises(ValueError, match="would need"):
             tntorch_peid.peid_refine(t, None, lambda *x: sum(x), [200] * 10, method=method, **{{option: 10**6}})
 """
-    run_python(code)
+    status, _, stderr = run_script(code, tmp_path)
+    assert status == 0, stderr
 
 
 def test_the_memory_limit_is_adjustable(monkeypatch, start):

@@ -24,6 +24,7 @@ from ..support import (
     hilbert,
     random_cores,
     ranks,
+    same_cross,
     table,
     unwarned,
 )
@@ -35,10 +36,12 @@ def total(*x):
 
 def from_cross(method, function, domain, rank, **source):
     if len(domain) < 50:
-        return peid_refine(*cross(function, domain, ranks_tt=rank), method=method, return_info=True)
+        key = function, repr(domain), repr(rank)
+        return peid_refine(*same_cross(key, function, domain, ranks_tt=rank), method=method, return_info=True)
     # tn.cross takes minutes on hundreds of modes.
     start = [core.abs() for core in random_cores(domain, [rank] * (len(domain) - 1))]
-    return peid_refine(start, None, function, domain, **source, method=method, oversampling=8, return_info=True)
+    options = {"method": method, "oversampling": None if method == "auto" else 8}
+    return peid_refine(start, None, function, domain, **source, **options, return_info=True)
 
 
 def from_nothing(entry, fixed, function, domain, rank, **options):
@@ -175,7 +178,7 @@ def test_kinds_of_output(method, name):
     function, plain = OUTPUTS[name]
     domain = [torch.arange(16.0) for _ in range(4)]
     truth = dense(plain, domain)
-    assert error(peid_refine(*cross(total, domain, ranks_tt=2), function, method=method), truth) < 1e-12
+    assert error(peid_refine(*same_cross("total", total, domain, ranks_tt=2), function, method=method), truth) < 1e-12
     assert error(peid_cross(function, domain, method=method), truth) < 1e-6
     assert error(greedy_cross(function, domain), truth) < 1e-6
     assert torch.equal(domain[0], torch.arange(16.0))

@@ -15,7 +15,7 @@ import torch
 from benchmarks.field_cases import CIRCUIT_BOX, ISING_16, circuit, friedman, ising
 from tntorch_peid import PeidWarning, SampleCache, Surrogate
 
-from ..support import Counted, all_distinct, distance, full, run_python
+from ..support import Counted, all_distinct, distance, full, run_script
 
 BOX = [(0, 1), (-1, 2), (0.1, 0.3)]
 INTEGRAL = (math.e - 1) * (math.cos(-1) - math.cos(2)) * 0.2 + 3 * math.log(3)
@@ -148,7 +148,7 @@ def test_derivatives_of_a_batch_of_many_chunks(fitted):
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads Linux's peak memory")
-def test_a_million_points_in_bounded_memory():
+def test_a_million_points_in_bounded_memory(tmp_path):
     code = """
 import re, torch, tntorch_peid
 torch.set_num_threads(1)
@@ -158,7 +158,9 @@ s, x = tntorch_peid.Surrogate.fit(f, [(0, 1)] * 2), torch.rand(10**6, 2, dtype=t
 before = peak()
 print((s(x) - f(*x.T)).std().item(), (peak() - before) / 1000, s.tensor.cores[0].numel() * 8)
 """
-    miss, megabytes, all_at_once = map(float, run_python(code).split())
+    status, stdout, stderr = run_script(code, tmp_path)
+    assert status == 0, stderr
+    miss, megabytes, all_at_once = map(float, stdout.split())
     assert miss < 1e-6
     assert megabytes < 150 < all_at_once / 10
 

@@ -2,8 +2,6 @@
 
 import signal
 import sqlite3
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -13,7 +11,19 @@ import torch
 
 from tntorch_peid import SampleCache, peid_cross, peid_refine
 
-from ..support import Counted, all_distinct, axes, dense, equal, error, every_method, full, hilbert, unwarned
+from ..support import (
+    Counted,
+    all_distinct,
+    axes,
+    dense,
+    equal,
+    error,
+    every_method,
+    full,
+    hilbert,
+    run_script,
+    unwarned,
+)
 
 
 @pytest.fixture
@@ -55,7 +65,7 @@ def test_an_interrupted_run_goes_on(method, failure, budget, start, path):
     assert equal(result, peid_refine(*start, cache=SampleCache(), **options))
 
 
-def test_a_killed_run_goes_on(path):
+def test_a_killed_run_goes_on(path, tmp_path):
     code = f"""
 import os, signal, torch, tntorch_peid as peid
 torch.set_default_dtype(torch.float64)
@@ -68,7 +78,7 @@ def function(*x):
     return peid.problems.hilbert(1, 1).function(*x)
 peid.peid_cross(function, [20] * 4, seed=0, batch_size=200, cache=peid.SampleCache({str(path)!r}))
 """
-    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
+    assert run_script(code, tmp_path)[0] == -signal.SIGKILL
     kept, options = len(SampleCache(path)), {"seed": 0, "batch_size": 200, "return_info": True}
     result, info = peid_cross(hilbert, [20] * 4, cache=SampleCache(path), **options)
     expected, whole = peid_cross(hilbert, [20] * 4, cache=SampleCache(), **options)
