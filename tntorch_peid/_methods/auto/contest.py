@@ -81,7 +81,9 @@ class Contest:
         """
         task, wide = self._task, form.right
         cut, _ = task.target.cut(form, aim)
-        guides: list[Guide] = [form, difference(cut, wide if self._input is None else self._input)]
+        guides: list[Guide] = [form, difference(cut, wide)]  # what a train lacks is much like its weakest directions
+        if self._input is not None:
+            guides.append(difference(cut, self._input))
         if earlier is not None:
             guides.insert(0, difference(wide, earlier))
         check, reserve = Check(task.source, task.sampler, guides), Reserve(0, ranks_of(cut))
