@@ -93,7 +93,12 @@ class Growth:
     @property
     def explained(self) -> float:
         """The largest error that is no sign of a missed feature. Until the work settles, rank is still to come."""
-        return self.aim if self.settled else max(self.aim, SURPRISE * math.sqrt(len(self._spectra)) * self._unseen)
+        return self.aim if self.settled else max(self.aim, self.unresolved)
+
+    @property
+    def unresolved(self) -> float:
+        """The largest error that spectra which go on beyond the train's ranks can cause. Those of noise never end."""
+        return SURPRISE * math.sqrt(len(self._spectra)) * self._unseen
 
     def most_rank(self, bond: int, sampled: Sequence[float]) -> int:
         """Of a spectrum that does not end: what stands above the noise, or what the rows can fit without harm."""

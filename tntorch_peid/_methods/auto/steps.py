@@ -19,7 +19,7 @@ from ..checks.estimate import Check, entry_share
 from ..checks.hunt import Hunt
 from ..checks.ledger import Ledger
 from ..checks.trace import trace
-from ..target import SAFE_SHARE, UNLIMITED
+from ..target import SAFE_SHARE, SURPRISE, UNLIMITED
 from ..task import Outcome, Task
 from .contest import Contest, Score
 from .growth import Growth
@@ -100,7 +100,8 @@ class Steps:
         assert self.form is not None
         widths, used = self._skeleton.widths, self._source.used
         flat = self._target.may_be_flat(score.wide_error, max(widths))
-        like_noise = not flat and self._contest.check.is_dense(self.form.right)
+        missed = score.wide_error > SURPRISE * self._growth.unresolved
+        like_noise = not (flat or missed) and self._contest.check.is_dense(self.form.right)
         self._growth.after_check(score.wide_error, like_noise, widths)
         self._oversampled = [*self._oversampled, (used, self._contest.best)] if self._growth.noisy else []
         span = 2 if like_noise else min(SPARSE_SPAN, self._target.patience[1])
@@ -149,7 +150,8 @@ class Steps:
         assert self.form is not None
         # Where both its row and its column look like others, a pivot helps only once every bond holds it.
         again = self._unmended(self._pivots_made, self._growth.aim)[-1:]
-        taken = self._skeleton.absorb(again if len(again) else self._traced(points), self._reserve, len(again) > 0)
+        local, absorb = self._traced(points), self._skeleton.absorb
+        taken = torch.cat([absorb(again, self._reserve, everywhere=True), absorb(local, self._reserve)])
         self._pivots_everywhere = torch.cat([self._pivots_everywhere, again])
         if not len(taken):
             raise OverBudget
