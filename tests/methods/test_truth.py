@@ -27,6 +27,7 @@ CASES = [
     (step_and_kink(0.6225259266420454, 0.9050618497174403), 237),
     *((TRAPS[name], seed) for name, seed in (("skew resonance", 1), ("half space", 2), ("largest", 0))),
     *((TRAPS[name], seed) for name, seed in (("extent", 4), ("median", 6))),
+    (traps.median("a flat error that is no noise", "+-+++", 12), 51),
     (traps.pit("a pit whose pivots need every bond", "--+++", 11), 15),
     (traps.staircase("a jump like another", {0.4975665: 0.3048, 0.2877258: 0.4468, 0.7051397: 0.0547}, {}, 20), 8),
     (traps.staircase("a pivot that needs every bond", FOUR_JUMPS, {}, 18), 51),

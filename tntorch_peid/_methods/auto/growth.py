@@ -48,6 +48,7 @@ class Growth:
         self._tightness, self._next_stage = TIGHTNESS**target.haste, DESCENT
         self._watched: list[tuple[int, float]] = []  # the samples, and what was unseen then
         self._slow_at = 0
+        self._suspect = False  # whether the last check looked like noise, and had not halved the error
         self.idle = 0  # sweeps in a row that added nothing
         self.settled = False
         self._progress = 0, math.inf  # the samples and the error, when that last fell
@@ -75,10 +76,12 @@ class Growth:
         `widths` are the rows or columns that each bond holds.
         """
         (then, earlier), self._least_error = self._progress, min(self._least_error, error)
+        self._suspect = like_noise and error > earlier / 2
         progress, span = self._target.patience
         # The last steps to the aim are short by design, and say little of noise.
         span = (2 if like_noise else span) * (2 if error < 2 * self.aim else 1)
-        if error < earlier / (NO_NOISE if self.noisy else progress):
+        spans = max(1.0, math.log(self._source.used / max(then, LEAST_EFFORT), span))  # since checks can be far apart
+        if error < earlier / (NO_NOISE if self.noisy else progress**spans):
             self._progress, self._widths = (self._source.used, error), None
         elif not self.noisy and self._source.used >= span * max(then, LEAST_EFFORT):
             self._widths = list(map(float, widths))
@@ -112,7 +115,9 @@ class Growth:
         used = self._source.used
         earlier = [unseen for samples, unseen in self._watched if 2 * samples <= used]
         self._watched.append((used, self._unseen))
-        slow = bool(earlier) and self._unseen > earlier[-1] / 2 and used >= math.sqrt(2) * self._slow_at
+        # The last singular value of noise can fall fast too, so a suspicion is followed up whatever it does.
+        slow = self._suspect or (bool(earlier) and self._unseen > earlier[-1] / 2)
+        slow = slow and used >= math.sqrt(2) * self._slow_at
         self._slow_at = used if slow else self._slow_at
         return slow
 
