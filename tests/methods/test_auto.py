@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from benchmarks import cases, judge
-from tntorch_peid import Pivots, peid_cross, peid_refine, problems
+from tntorch_peid import Pivots, greedy_cross, peid_cross, peid_refine, problems
 
 from ..support import (
     Counted,
@@ -49,6 +49,16 @@ def test_rough_data(name):
     found = case.error(better.cores)
     assert found < min(1.5 * case.best, case.error(t.cores))
     assert found / 1.5 < report["val_eps"] < 1.5 * found
+
+
+def test_an_error_in_a_corner_is_not_understated():
+    """The input's error lies elsewhere, so it is no guide."""
+    source = dict(zip(("function", "domain"), problems.hilbert(8, 200), strict=True), function_arg="matrix")
+    truth = judge.left_orthogonal(greedy_cross(**source, ranks_tt=20, seed=0).cores)
+    least = judge.train_error(judge.rounded(truth, [9] * 7), truth)
+    start = greedy_cross(**source, ranks_tt=5, seed=0, return_info=True)
+    for seed in (12, 22, 52):
+        assert judge.train_error(peid_refine(*start, ranks_tt=9, seed=seed).cores, truth) < 1.02 * least
 
 
 @pytest.mark.parametrize("seed", [5, 6])

@@ -15,7 +15,7 @@ from .._algebra.rounding import ranks_within, truncated
 from .._algebra.train import Train, add, entries, feasible_ranks, needles, ranks_of, root_mean_square, shape_of
 
 UNLIMITED = 2**31  # a rank that no train in memory has
-NEAR = 0.18  # a wide train this far below the rounding's error adds at most 1.6% to it
+NEAR = 0.15  # a wide train this far below the rounding's error adds 1.1% to it; the rest of 2% is for the estimates
 WIDE_SHARE = 0.75  # of eps; it leaves the rounding as much as TT-SVD's tolerance uses
 SAFE_SHARE = 0.9  # of eps; the rest is for the check's own uncertainty
 BOLD_SHARES = 0.7, 0.85, 1.0, 1.15, 1.3  # of eps, that cuts may drop if a check agrees; a step is about one rank
