@@ -218,7 +218,10 @@ def _values(bounds: Tensor, bits: list[int], points: Tensor, *cores: Tensor) -> 
     places = mode_coordinates(points, bounds, bits)
     for core, place in zip(cores, places, strict=False):
         basis = polynomials.chebyshev(place, core.shape[1]).to(core.dtype)
-        state = row_products(basis, apply_left(state, core))
+        if core.shape[0] < core.shape[2]:  # the way with the smaller intermediate array
+            state = (state[:, :, None] * basis[:, None]).flatten(1) @ core.flatten(0, 1)
+        else:
+            state = row_products(basis, apply_left(state, core))
     return _finished(state, cores[len(places) :])
 
 
