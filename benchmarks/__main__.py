@@ -9,12 +9,12 @@ import torch
 
 from tntorch_peid import PeidWarning
 
-from . import budgets, field, fixed_ranks, paper, scale, storage, surrogates
+from . import budgets, field, fixed_ranks, paper, scale, storage, surrogates, trap_families
 
 DEFAULT = [
     *(fixed_ranks.smooth, fixed_ranks.rough, fixed_ranks.six, field.field, field.traps, field.tightening),
     *(surrogates.surrogates, budgets.equal_cost, budgets.budget, scale.growth, scale.largest, scale.workers),
-    storage.cache,
+    *(storage.cache, trap_families.families),
 ]
 SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper]}
 

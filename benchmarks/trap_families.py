@@ -1,0 +1,69 @@
+"""Kinds of traps with random sizes, weights and places, so that no run meets a tensor that the hunt was tried on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from statistics import median
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from tntorch_peid import peid_cross
+
+from . import trap_cases as traps
+from .field import RIGHT
+from .harness import table
+from .trap_cases import Trap
+
+MEMBERS = 4  # of each family, for each seed that is asked for
+
+
+def _signs(random: Generator, d: int) -> str:
+    return "".join(random.choice(["+", "-"], d))
+
+
+def _of_weighted_sum(random: Generator, profile: Callable[[Tensor], Tensor]) -> Trap:
+    """`profile` has its edge at zero. The grid has about 10^5 to 10^6 points."""
+    n, d = [(2, 17), (2, 19), (3, 11), (4, 9), (6, 7), (8, 6), (10, 5)][random.integers(7)]
+    weights = torch.from_numpy(random.choice([1.0, 1.0, 2.0, 3.0], d))
+    edge = random.uniform(0.2, 0.8)
+    return traps.of_levels("", lambda x: profile(x @ weights / weights.sum() / (n - 1) - edge), _signs(random, d), n)
+
+
+def _of_order(random: Generator, build: Callable[[str, str, int], Trap]) -> Trap:
+    d = int(random.integers(4, 7))
+    return build("", _signs(random, d), int(random.integers(8, 13) if d > 4 else random.integers(12, 20)))
+
+
+def _line(random: Generator) -> Trap:
+    jumps, kinks = (
+        {random.random(): 10 ** random.uniform(-2, 0) for _ in range(random.integers(1, n))} for n in (5, 3)
+    )
+    return traps.staircase("", jumps, kinks, int(random.integers(16, 21)))
+
+
+FAMILIES: dict[str, Callable[[Generator], Trap]] = {
+    "half space": lambda random: _of_weighted_sum(random, lambda s: 0.5 + (s > 0).double()),
+    "kink along a plane": lambda random: _of_weighted_sum(random, lambda s: 0.1 + s.clamp_min(0)),
+    "max - min": lambda random: _of_order(random, traps.extent),
+    "median": lambda random: _of_order(random, traps.median),
+    "stepped pit": lambda random: _of_order(random, traps.pit),
+    "line with jumps and kinks": _line,
+}
+
+
+def families(seeds: int) -> None:
+    def rows() -> Iterator[list[object]]:
+        for number, (name, draw) in enumerate(FAMILIES.items()):
+            wrong, silent, counts = 0, 0, []
+            for seed in range(MEMBERS * seeds):
+                trap = draw(np.random.default_rng([number, seed]))
+                result, info = peid_cross(**trap.source, eps=trap.eps, seed=seed, return_info=True)
+                missed = not trap.error(result.cores) <= RIGHT * trap.eps
+                wrong, silent = wrong + missed, silent + (missed and info["stop_reason"] == "eps")
+                counts.append(info["nsamples"])
+            yield [name, len(counts) - wrong, silent, round(median(counts))]
+
+    table("families", ["family", f"right, of {MEMBERS * seeds}", 'wrong, and said "eps"', "evaluations"], rows())
