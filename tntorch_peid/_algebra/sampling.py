@@ -88,7 +88,7 @@ class Sampler:
     def _next(self, core: Core, state: Tensor, power: float) -> tuple[Tensor, Tensor]:
         """An index for each row of `state`, and the state after it."""
         options = apply_left(state, core.data)
-        squares = (options.abs() if options.is_complex() else options).square()
+        squares = _squared(options.clone())
         if core.basis is None:
             odds = squares @ squares.new_ones(core.rank)  # `sum` is slow on short rows
         else:
