@@ -99,7 +99,7 @@ class Ranks(Target):
     promises_eps = False
     worthwhile = 1.025  # on noise the excess over the best error is then about as much
     patience = 1.5, 3  # oversampling reaches the best train of given ranks too, and sooner
-    haste = 2  # the ranks force most rows anyway, so a step too far costs less than another check
+    haste = 3  # the ranks force most rows anyway, so a step too far costs less than another check
 
     def likely_ranks(self, wide: Train | None) -> list[int]:
         return self.ranks

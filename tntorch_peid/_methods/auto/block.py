@@ -19,6 +19,7 @@ from .rows import Rows
 MODE_SHARE = 0.5  # of a bond's tolerance, so that the modes add little to the error
 FIBRE_DECADES = 2.0  # a fibre seldom gains more digits than this, so a larger miss takes several at once
 DILUTION = 16  # tests; one miss among more than these still counts, since it can be a narrow feature's
+UNDERSTATED = 4  # an input has cut its weakest directions short, so the function's are about so much stronger
 NOISE = 2  # roundoffs; interpolation amplifies the values' rounding errors to about this much
 
 
@@ -43,11 +44,14 @@ class Block:
         missing = rows * len(self.mode.points) * columns - self.values.numel()
         return missing + self.mode.tests * (missing > 0 and self.mode.basis is not None)
 
-    def recall(self, level: float, ledger: Ledger) -> None:
-        """Take in the input's directions that matter at this `level`, unless a fibre is cheaper than a vain point."""
-        if self.mode.size < self.values.shape[0] * self.values.shape[2]:
+    def recall(self, level: float, price: int, ledger: Ledger) -> None:
+        """Take in the input's directions that matter at this `level`, unless a fibre is cheaper than a vain point.
+
+        A point costs `price`. The cheaper it is beside a fibre, the weaker the directions that are worth a try.
+        """
+        if self.mode.size < price and len(self.mode.points):
             return
-        least = max(MODE_SHARE * level, ledger.source.floor)
+        least = max(MODE_SHARE * level * min(1.0, price / (UNDERSTATED * self.mode.size)), ledger.source.floor)
         strong = int((norm(self._known, 0) > least).sum()) if self._known.shape[1] else 0
         strong = max(strong, not len(self.mode.points))
         if strong:

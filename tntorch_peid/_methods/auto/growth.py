@@ -24,6 +24,7 @@ SETTLED = 1.03  # a sweep that grows the blocks by less has little left to chang
 NO_NOISE = 10  # oversampling cannot lower the error of noise by this factor
 WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
 ROWS_PER_RANK = 3  # a fit then amplifies noise by a fifth, of which rounding removes most
+FORESIGHT = 0.01  # of the level; a slow decay of an input's spectrum gets slower, and a fast one costs few rows
 FLAT = 0.97  # the slowest decay that is extrapolated; it keeps the tail finite
 
 
@@ -164,8 +165,10 @@ class Growth:
     def first_counts(self, ranks: Sequence[int]) -> list[int]:
         """The columns for a first sweep from an input, all the way at once: its spectra are known."""
         self.level = self._final
-        wanted = (min(needed(values, self.level), 2 * rank) for values, rank in zip(self._expected, ranks, strict=True))
-        return [max(count, rank) + spare + 1 for count, rank, spare in zip(wanted, ranks, self._spare, strict=True)]
+        bonds = zip(self._expected, ranks, self._spare, strict=True)
+        return [
+            max(rank, min(needed(values, FORESIGHT * self.level), 2 * rank)) + spare for values, rank, spare in bonds
+        ]
 
     def count(self, bond: int, sampled: Sequence[float], cut_off: bool) -> int:
         """The rows for a bond whose weighted samples have the singular values `sampled`.

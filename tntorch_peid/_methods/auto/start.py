@@ -53,13 +53,13 @@ def _canonical(train: Train) -> Canonical:
     return Canonical.of(left_orthogonal(train if feasible else right_orthogonal(train)))
 
 
-def _skeleton(task: Task, ledger: Ledger, fibres: Sequence[Tensor], level: float) -> Skeleton:
+def _skeleton(task: Task, ledger: Ledger, fibres: Sequence[Tensor], level: float, counts: Sequence[int]) -> Skeleton:
     source = task.source
     blocks = [Block(k, Mode.empty(len(known), source.dtype, source.device), known) for k, known in enumerate(fibres)]
     if source.outputs is not None:
         blocks[-1].mode = Mode.whole(torch.arange(source.outputs, device=source.device))
-    for block in blocks:
-        block.recall(level, ledger)
+    for block, rows, columns in zip(blocks, [1, *counts], [*counts, 1], strict=True):
+        block.recall(level, rows * columns, ledger)
     return Skeleton(ledger, task.sampler, blocks)
 
 
@@ -67,7 +67,7 @@ def _from_a_point(task: Task, ledger: Ledger, first: Check, reserve: Reserve) ->
     point = large_value(ledger, task.sampler, torch.cat([first.points, task.hints]), NOTHING)
     point, fibres = along_fibres(ledger, point, NOTHING)
     growth = Growth(task.source, task.target, task.oversampling, [[1.0]] * (len(fibres) - 1))
-    skeleton = _skeleton(task, ledger, list(map(relative, fibres)), growth.level)
+    skeleton = _skeleton(task, ledger, list(map(relative, fibres)), growth.level, [1] * (len(fibres) - 1))
     # The largest value often lies in a corner, where the modes hardly interact.
     typical = torch.cat([task.sampler.choose(relative(fibre).abs().square().T, TYPICAL) for fibre in fibres]).T
     points = torch.cat([point, task.source.journal.settle("typical", typical)])
@@ -84,7 +84,7 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, reserve: Reserve)
     own = list(map(min, ranks_of(form.left), task.target.ranks))
     counts = growth.first_counts(own)
     fibres = [known_fibres(centre, source.floor, task.sampler) for centre in form.centres]
-    skeleton = _skeleton(task, ledger, fibres, growth.level)
+    skeleton = _skeleton(task, ledger, fibres, growth.level, counts)
     points = [len(block.mode.points) for block in skeleton.blocks]
     source.require_room(block_sizes(source.shape, counts, points))
     for tenths in range(10, -1, -1):

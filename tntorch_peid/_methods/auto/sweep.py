@@ -33,7 +33,7 @@ def sweep(skeleton: Skeleton, growth: Growth, backward: bool, reserve: Reserve) 
     for step in range(d):
         block = skeleton.block_at(step, backward)
         if not source.budget.binds:
-            block.recall(growth.level, skeleton.ledger)
+            block.recall(growth.level, math.prod(map(len, skeleton.around(block.k))), skeleton.ledger)
         core = skeleton.core(block, growth.level, reserve)
         data = core.data.permute(2, 1, 0) if backward else core.data
         data = apply_left(_solver(frame / side[step].prominence[:, None], doubts), data)
