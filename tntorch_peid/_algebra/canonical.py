@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .linalg import norm, unit
+from .linalg import lengths, norm, unit
 from .train import Train, reverse
 
 
@@ -80,8 +80,7 @@ def as_law(right: Train) -> Train:
 
 def prominence(frame: Tensor) -> Tensor:
     """sqrt(density) of each row of an orthonormal frame, under an even mix of leverage and uniform sampling."""
-    leverage: Tensor = torch.linalg.vector_norm(frame, dim=-1)
-    return leverage.square_().mul_(0.5 / frame.shape[-1]).add_(0.5).sqrt_().nan_to_num_()
+    return lengths(frame, -1).square_().mul_(0.5 / frame.shape[-1]).add_(0.5).sqrt_().nan_to_num_()
 
 
 def interfaces(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:

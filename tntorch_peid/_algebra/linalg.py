@@ -36,9 +36,17 @@ def cutoff(precision: float = 0.0, steps: int = 1) -> float:
     return max(precision, ROUNDOFFS * steps * torch.finfo(torch.float64).eps)
 
 
+def lengths(x: Tensor, dim: int | None) -> Tensor:
+    """`torch.linalg.vector_norm`, which is ten times slower along an axis whose entries are not adjacent."""
+    if dim is not None and x.stride(dim) > 1:
+        return (x.abs() if x.is_complex() else x).square().sum(dim).sqrt_()
+    plain: Tensor = torch.linalg.vector_norm(x, dim=dim)
+    return plain
+
+
 def norm(x: Tensor, dim: int | None = None) -> Tensor:
     """The Euclidean norm, for entries whose squares would overflow or underflow too."""
-    plain: Tensor = torch.linalg.vector_norm(x, dim=dim)
+    plain = lengths(x, dim)
     if not x.numel():
         return plain
     least, most = (float(plain),) * 2 if dim is None else map(float, plain.aminmax())

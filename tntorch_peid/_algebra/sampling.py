@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .indices import distinct, every_index, extended, positions
-from .linalg import apply_left, norm
+from .linalg import apply_left, lengths
 from .train import IN_CACHE, LEAST_STEP, Core, Train
 
 
@@ -81,7 +81,7 @@ class Sampler:
             drawn = [self._next(core, part, power) for part in (state.split(step) if count > step else [state])]
             index, state = map(torch.cat, zip(*drawn, strict=True)) if count > step else drawn[0]
             picks.append(index)
-            state = state / norm(state, 1)[:, None]
+            state = state / lengths(state, 1)[:, None]
         table = torch.nn.utils.rnn.pad_sequence(picks)
         return [table[rows[k], k - first :] for k in starts]
 

@@ -124,6 +124,12 @@ def needles(shape: Sequence[int], points: Tensor, values: Tensor) -> Train:
     return from_cores(cores, values.dtype)
 
 
+def padded(cores: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:
+    """Three-way arrays, with zeros up to these `ranks`."""
+    sizes = zip(cores, [1, *ranks], [*ranks, 1], strict=True)
+    return [torch.nn.functional.pad(c, (0, b - c.shape[2], 0, 0, 0, a - len(c))) for c, a, b in sizes]
+
+
 def shape_of(train: Train) -> list[int]:
     return [core.size for core in train]
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._adapter.formats import write_train
 from .._adapter.info import Origin, SourcedInfo, write_info
 from .._algebra.pivots import pivots_of
-from .._algebra.train import from_cores, ranks_of
+from .._algebra.train import Core, padded
 from .._methods.gradient import cores_with_graph
 from .._methods.task import Interrupted, Outcome, Task
 from .._source.state import plain_algebra
@@ -94,20 +94,14 @@ class Report:
             cores = [core.detach().clone() for core in self.given]
         else:
             cores = [core.slices() for core in outcome.train]
-        return [self.source.as_result(core) for core in self._padded(cores)]
-
-    def _padded(self, cores: list[Tensor]) -> list[Tensor]:
-        """To the promised ranks."""
-        if self.target.promises_eps:
-            return cores
-        sizes = zip(cores, [1, *self.target.ranks], [*self.target.ranks, 1], strict=True)
-        return [torch.nn.functional.pad(c, (0, b - c.shape[2], 0, 0, 0, a - len(c))) for c, a, b in sizes]
+        return list(map(self.source.as_result, cores if self.target.promises_eps else padded(cores, self.target.ranks)))
 
     def _info(self, outcome: Outcome, cores: Sequence[Tensor]) -> SourcedInfo:
         """With the method's own pivots if they match the ranks."""
         ranks, pivots, source = [core.shape[2] for core in cores[:-1]], outcome.pivots, self.source
         if pivots is None or any(list(map(len, side)) != ranks for side in pivots):
-            pivots = pivots_of(outcome.train if ranks_of(outcome.train) == ranks else from_cores(cores, source.dtype))
+            data = padded([core.data for core in outcome.train], ranks)
+            pivots = pivots_of(list(map(Core.holding, outcome.train, data)))
         figures = self._figures(outcome)
         figures["val_epss"] = list(map(np.float64, figures["val_epss"]))
         return write_info(*pivots, source.shape, self.origin, **figures)

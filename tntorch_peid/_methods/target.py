@@ -50,6 +50,11 @@ class Target(ABC):
 
     @property
     @abstractmethod
+    def tightness(self) -> float:
+        """The share of the aim that the bonds may drop at first. Interpolation adds the rest."""
+
+    @property
+    @abstractmethod
     def haste(self) -> float:
         """How many of the cautious steps by which auto lowers a bond's tolerance it may take at once."""
 
@@ -99,7 +104,8 @@ class Ranks(Target):
     promises_eps = False
     worthwhile = 1.025  # on noise the excess over the best error is then about as much
     patience = 1.5, 3  # oversampling reaches the best train of given ranks too, and sooner
-    haste = 3  # the ranks force most rows anyway, so a step too far costs less than another check
+    tightness = 0.35  # with more, half of the smooth functions fail their first check
+    haste = 2  # the ranks force most rows anyway, so a step too far costs less than another check
 
     def likely_ranks(self, wide: Train | None) -> list[int]:
         return self.ranks
@@ -115,6 +121,7 @@ class Accuracy(Target):
     promises_eps = True
     worthwhile = 1.1  # noise gains less; a jump across the axes, the slowest true convergence, gains 1.2
     patience = 1.15, 8  # a smaller fall can be the check's own scatter
+    tightness = 0.7  # many functions then pass their first check, and the others come close
     haste = 1  # every row hangs on the tolerance, and a row too many is paid for good
 
     def likely_ranks(self, wide: Train | None) -> list[int] | None:

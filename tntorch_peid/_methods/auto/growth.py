@@ -11,7 +11,6 @@ from ..._source.source import Source
 from ..checks.hunt import LEAST_EFFORT
 from ..target import SURPRISE, UNLIMITED, Spectra, Target
 
-TIGHTNESS = 0.7  # of the aim, shared among the bonds; interpolation adds the rest
 STRIDE = 0.6  # the share of the predicted missing rank that one sweep adds: a row too many is paid for good
 DESCENT = 1e-3  # one sweep aims at most this far below the error, so a run cut short has spent evenly
 LAST_DESCENT = 0.5  # and this far at the end of a budget
@@ -46,7 +45,7 @@ class Growth:
         self._source, self._target = source, target
         self._spare = [max(1, p) for p in oversampling or [1] * len(spectra)]
         self._room = feasible_ranks([UNLIMITED] * len(spectra), source.shape)
-        self._tightness, self._next_stage = TIGHTNESS**target.haste, DESCENT
+        self._tightness, self._next_stage = target.tightness, DESCENT
         self._watched: list[tuple[int, float]] = []  # the samples, and what was unseen then
         self._slow_at = 0
         self._suspect = False  # whether the last check looked like noise, and had not halved the error
@@ -149,7 +148,7 @@ class Growth:
         """Whether a check that has found `error` ends a stage. If so, the next begins."""
         if not self.aim < self._stage or error > FAR_MISS * self._stage:
             return False
-        self._tightness, self._next_stage = TIGHTNESS**self._target.haste, DESCENT * error
+        self._tightness, self._next_stage = self._target.tightness, DESCENT * error
         self.level = max(self._final, self._descent * self._unseen)
         return True
 

@@ -56,7 +56,8 @@ def widest(held: Tensor, pool: Tensor, free: Tensor, count: int, most: int) -> l
     gram = held.mH @ held
     gram.diagonal().add_(RIDGE * (1 + len(held)))
     factor = torch.linalg.cholesky_ex(gram, upper=True).L
-    whitened = torch.linalg.solve_triangular(factor, pool, upper=True, left=False).mul_(free[:, None])
+    whitened = torch.linalg.solve_triangular(factor, pool, upper=True, left=False).contiguous()
+    whitened.mul_(free[:, None])
     picks: list[int] = []
     while len(picks) < most:
         length, where = torch.linalg.vector_norm(whitened, dim=1).max(0)

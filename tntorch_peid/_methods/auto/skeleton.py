@@ -111,29 +111,31 @@ class Skeleton:
                 return core
             allowance -= taken
 
-    def grow(self, step: int, backward: bool, frame: Tensor, core: Core, count: int, most: int) -> Tensor:
+    def grow(
+        self, step: int, backward: bool, frame: Tensor, core: Core, points: Tensor, count: int, most: int
+    ) -> Tensor:
         """Bring the rows after a sweep's `core` up to `count`, or up to `most` while a direction is weak.
 
-        `frame` is the product of the earlier cores at the rows before. Gives the frame at the rows after.
+        New rows end in one of `points`. `frame` is the product of the earlier cores at the rows before. Gives the
+        frame at the rows after.
         """
-        side, points = self.side(backward), self.block_at(step, backward).mode.points
+        side = self.side(backward)
         before, rows = side[step : step + 2]
-        children = apply_left(frame, core.data)
-        held = core.picked(children.index_select(0, rows.parents), rows.newest)
+        held = core.advance(frame.index_select(0, rows.parents), rows.newest)
         # A child's frame carries the errors of its parent's, so far below a corner it must not count as a typical row.
         least = INHERITED * before.prominence
         rows = side[step + 1] = rows.weighed(prominence(held).maximum(least[rows.parents]))
-        pool = core.holding(children).slices(points).flatten(0, 1)
+        pool = apply_left(frame, core.slices(points)).flatten(0, 1)
         standing = prominence(pool).maximum(least.repeat_interleave(len(points)))
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
-        taken, point = (rows.newest[:, None] == points).nonzero().T
+        taken, point = (rows.newest[:, None] == points).nonzero().unbind(1)
         free[rows.parents[taken], point] = False
         free, family = free.view(-1), self._family(backward)
         while len(rows) < most:
             # A point that few rows use yet shows more of its mode than one more use of a worn point.
             uses = (rows.newest[:, None] == points).sum(0)
-            wear = (1 + uses - uses.min()).repeat(len(before))[:, None]
-            tempered = _tempered(held, rows.prominence), _tempered(pool, standing) / wear
+            worn = (standing**TEMPER).view(-1, len(points)) * (uses - (uses.min() - 1))
+            tempered = held / rows.prominence[:, None] ** TEMPER, pool / worn.view(-1, 1)
             wanted, allowed = min(count, most) - len(rows), most - len(rows) if family == 1 else 1
             picks = points.new_tensor(widest(*tempered, free, wanted, allowed))
             picks = self.source.journal.settle(f"rows {step} {len(pool)}", picks)
@@ -220,7 +222,3 @@ class Skeleton:
         sets, family = ((self.blocks[k], *self.around(k)) for k in modes), self._family(True)
         price = sum(block.owed(len(rows) + 1, len(columns) + family) for block, rows, columns in sets)
         return price + self.owed() <= self.source.budget.available(reserve)
-
-
-def _tempered(frame: Tensor, standing: Tensor) -> Tensor:
-    return frame / standing[:, None] ** TEMPER

@@ -118,4 +118,7 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, reserve: Reserve)
 def _choose(skeleton: Skeleton, train: Train, counts: Sequence[int], backward: bool) -> None:
     frame = train[0].data.new_ones(1, 1)
     for step, (core, count) in enumerate(zip(train, counts, strict=False)):
-        frame = skeleton.grow(step, backward, frame, core, count, count)
+        points = skeleton.block_at(step, backward).mode.points
+        if len(frame) * len(points) < count:  # an outer mode has no more points than the input has rank
+            points = torch.arange(core.size, device=points.device)
+        frame = skeleton.grow(step, backward, frame, core, points, count, count)

@@ -56,14 +56,8 @@ def sweep(skeleton: Skeleton, growth: Growth, backward: bool, reserve: Reserve) 
         if clear == len(sampled):
             rank = min(rank, growth.most_rank(block.k - backward, sampled))
         core = core.holding(vectors[:, :rank].unflatten(0, data.shape[:2]))
-        frame = skeleton.grow(
-            step,
-            backward,
-            frame,
-            core,
-            count,
-            min(room, max(count, len(side[step + 1])) + rank * (source.outputs or 1)),
-        )
+        most_rows = min(room, max(count, len(side[step + 1])) + rank * (source.outputs or 1))
+        frame = skeleton.grow(step, backward, frame, core, block.mode.points, count, most_rows)
         train.append(core)
         pinched |= room < count
         cut_off.append(rank < clear or (rank == len(sampled) and not limited))
