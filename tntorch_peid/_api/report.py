@@ -94,7 +94,11 @@ class Report:
             cores = [core.detach().clone() for core in self.given]
         else:
             cores = [core.slices() for core in outcome.train]
-        return list(map(self.source.as_result, cores if self.target.promises_eps else padded(cores, self.target.ranks)))
+        return [self.source.as_result(core) for core in self._padded(cores)]
+
+    def _padded(self, cores: list[Tensor]) -> list[Tensor]:
+        """To the promised ranks."""
+        return cores if self.target.promises_eps else padded(cores, self.target.ranks)
 
     def _info(self, outcome: Outcome, cores: Sequence[Tensor]) -> SourcedInfo:
         """With the method's own pivots if they match the ranks."""
