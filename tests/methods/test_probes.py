@@ -59,5 +59,14 @@ def test_a_small_faint_feature_and_its_neighbours_are_probed(phase):
     probed = rarities.at_rarities(marked, 100, Sampler(0, CPU))
     steps = torch.cdist(probed.double(), feature.nonzero().double(), p=1)
     assert steps.amin(0).tolist() == [0] * 4
-    assert set(steps.amin(1)[:12].tolist()) == {0, 1}
-    assert not len(rarities.at_rarities(smooth, 100, Sampler(0, CPU)))
+    middles = len(rarities.at_rarities(smooth, 100, Sampler(0, CPU)))
+    assert middles == rarities.PILOT.bit_length() - 1
+    assert set(steps.amin(1)[middles:][:12].tolist()) == {0, 1}
+
+
+def test_the_middle_of_the_smallest_feature_is_probed():
+    box = torch.ones(12, 12, 12, 12)
+    box[1:4, 6:11, 0:5, 7:10] = 2
+    assert [2, 8, 2, 8] in rarities.at_rarities(Canonical.of(on_digits(box, [12] * 4)), 10, Sampler(0, CPU))[
+        :9
+    ].tolist()

@@ -29,6 +29,8 @@ CASES = [
     *((TRAPS[name], seed) for name, seed in (("extent", 4), ("median", 6))),
     (traps.median("a flat error that is no noise", "+-+++", 12), 51),
     (traps.pit("a pit whose pivots need every bond", "--+++", 11), 15),
+    (traps.pit("a pit whose bottom is one entry", "+-+-+", 8), 4),
+    (traps.pit("a pit with two steps unseen", "-++--+", 10), 10),
     (traps.staircase("a jump like another", {0.4975665: 0.3048, 0.2877258: 0.4468, 0.7051397: 0.0547}, {}, 20), 8),
     (traps.staircase("a pivot that needs every bond", FOUR_JUMPS, {}, 18), 51),
 ]

@@ -24,7 +24,10 @@ NEIGHBOURS = 2  # of each point; the error is more often beside a feature than i
 
 
 def at_rarities(form: Canonical, count: int, sampler: Sampler) -> Tensor:
-    """Up to `count` points with their neighbours, rarest first, from the bonds that have room for more rank."""
+    """The middles of the rarest points, then up to `count` of them with their neighbours, rarest first.
+
+    They come from the bonds that have room for more rank.
+    """
     shape = shape_of(form.left)
     room = feasible_ranks([UNLIMITED] * len(form.bonds), shape)
     bonds = [k for k, values in enumerate(form.spectra) if len(values) < room[k]]
@@ -34,8 +37,15 @@ def at_rarities(form: Canonical, count: int, sampler: Sampler) -> Tensor:
     if (rarity > RARE).any():
         points, rarity = _levelled_draws(form, bonds, math.ceil(CANDIDATES * count / len(bonds)), sampler)
     rarity, order = rarity.sort(descending=True, stable=True)
-    points = distinct(points[order[rarity > RARE]])[:count]
-    return torch.stack([points, *(_stepped(points, shape, sampler) for _ in range(NEIGHBOURS))], 1).flatten(0, 1)
+    rare = distinct(points[order[rarity > RARE]])[:count]
+    beside = torch.stack([rare, *(_stepped(rare, shape, sampler) for _ in range(NEIGHBOURS))], 1).flatten(0, 1)
+    return torch.cat([_middles(points[order]), beside])
+
+
+def _middles(points: Tensor) -> Tensor:
+    """The means of the first 2, 4, 8, ... `points`. Where features are nested, the unknown one is in the middle."""
+    counts = 2 ** torch.arange(1, len(points).bit_length(), device=points.device)
+    return (points.cumsum(0)[counts - 1] + counts[:, None] // 2) // counts[:, None]
 
 
 def _levelled_draws(form: Canonical, bonds: list[int], count: int, sampler: Sampler) -> tuple[Tensor, Tensor]:
