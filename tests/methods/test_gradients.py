@@ -115,6 +115,19 @@ def test_the_gradient_is_paid_from_the_budget(budget, options):
     assert mismatch(result, function, domain, a) < 1e-2
 
 
+@pytest.mark.parametrize(("d", "n", "budget"), [(4, 20, 2000), (4, 20, 3500), (3, 9, 1000)])
+def test_ranks_give_way_to_the_price_of_their_gradient(d, n, budget):
+    function, domain = reciprocal()[1], axes(d, n)
+    t, info = cross(function, domain, ranks_tt=3)
+    with pytest.warns(UserWarning, match="max_evals"):
+        result, info = peid_refine(t, info, eps=1e-12, max_evals=budget, return_info=True)
+    assert info["nsamples"] <= budget
+    assert info["stop_reason"] == "max_evals"
+    truth = dense(function, domain).detach()
+    assert error(result, truth) < error(t, truth) / 10
+    assert info["val_eps"] == pytest.approx(error(result, truth), rel=0.5)
+
+
 def test_a_budget_without_room_for_the_gradient():
     t, info = cross(reciprocal()[1], axes(4, 20), ranks_tt=4)
     with pytest.raises(ValueError, match="max_evals=300 is too small"):

@@ -162,6 +162,8 @@ class Contest:
         if best is None:
             best = self._input or constant(source.shape, 0, source.dtype, source.device)
             error = check.errors(best)[0] if len(check.values) else math.nan
+        elif (cheaper := self._with_affordable_gradient(best)) is not best:
+            best, error, reason = cheaper, max(error, check.errors(cheaper, best)[0]), "max_evals"
         if task.start is not None and self._input is not None:
             before = error
             if len(check.values):
@@ -173,6 +175,13 @@ class Contest:
         if suspects is not None and len(suspects):
             error = max(error, least_error(best, suspects, source.at(suspects)))
         return Outcome(best, error, before, reason, history[:-1])
+
+    def _with_affordable_gradient(self, train: Train) -> Train:
+        """For an eps, the ranks that the budget has kept a gradient's price for are only a forecast."""
+        held = ranks = ranks_of(train)
+        while self._task.source.budget.available(Reserve(0, ranks)) < 0 and max(ranks, default=1) > 1:
+            ranks = [min(rank, max(ranks) - 1) for rank in ranks]
+        return train if ranks == held or not self._task.target.promises_eps else rounded(train, ranks)
 
     def _beats_input(self, train: Train, unchecked: Canonical | None) -> bool:
         assert self._input is not None

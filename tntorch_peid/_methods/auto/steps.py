@@ -188,7 +188,7 @@ class Steps:
         if self.form is not None and not self._contest.check.exact:
             self._contest.trim(self.form)
         outcome = self._outcome(otherwise)
-        reason = self._target.verdict(outcome.error, ranks_of(outcome.train), self._source.shape, otherwise)
+        reason = self._target.verdict(outcome.error, ranks_of(outcome.train), self._source.shape, outcome.stop_reason)
         return replace(outcome, stop_reason=reason)
 
     def cut_short(self, reason: str) -> Outcome:
