@@ -51,6 +51,23 @@ def test_rough_data(name):
     assert found / 1.5 < report["val_eps"] < 1.5 * found
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_feature_is_hunted_beside_a_large_forced_error(seed):
+    """The block is worth a rank, though its entries are only a few times the error that two ranks leave."""
+    total = sum(torch.meshgrid(*[torch.arange(16.0)] * 4, indexing="ij"))
+    values = 1 + 0.15 * sum((frequency * total).cos() for frequency in (0.7, 1.3, 2.1))
+    values[:5, :5, :5, :5] += 1.3
+    assert error(peid_cross(**table(values), ranks_tt=2, seed=seed), values) < 1.02 * best(values, [2] * 3)
+
+
+def test_a_fit_to_noise_does_not_stall_while_it_moves():
+    clean = dense(*problems.hilbert(4, 24))
+    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    values = clean + 0.01 * clean.square().mean().sqrt() * noise
+    result = peid_cross(**table(values), ranks_tt=4, seed=11, suppress_warnings=True)
+    assert error(result, values) < 1.05 * best(values, [4] * 3)
+
+
 def test_an_error_in_a_corner_is_not_understated():
     """The input's error lies elsewhere, so it is no guide."""
     source = dict(zip(("function", "domain"), problems.hilbert(8, 200), strict=True), function_arg="matrix")

@@ -87,6 +87,10 @@ class Target(ABC):
         """Whether an `error` that does not fall can still come from a tensor whose ranks are above `rank`."""
         return error > LARGE_ERROR and rank < max([min(LARGE_RANK, 2 * max(self.ranks)), *self.least_ranks])
 
+    def is_at_rest(self, move: float) -> bool:
+        """Whether a fit to noise may be final, if twice the samples have moved it by this share of its error."""
+        return True
+
     def is_met_by(self, error: float) -> bool:
         return self.promises_eps and error <= self.eps
 
@@ -109,6 +113,10 @@ class Ranks(Target):
 
     def likely_ranks(self, wide: Train | None) -> list[int]:
         return self.ranks
+
+    def is_at_rest(self, move: float) -> bool:
+        # The move's square holds the excess of both fits over the best train, and needs no sample to be sharp.
+        return math.hypot(1, move) < self.worthwhile**2
 
     def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
         return truncated(wide.right, self.ranks)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
+from ..._algebra.linalg import norm, ratio
 from ..._algebra.rounding import rounded
-from ..._algebra.train import Train, constant, ranks_of
+from ..._algebra.train import Train, constant, ranks_of, root_mean_square
 from ..._source.budget import Reserve
 from ..checks.estimate import Check, Guide, difference, least_error
 from ..checks.ledger import Ledger
@@ -65,6 +66,10 @@ class Contest:
         before, now = self.check.errors(earlier, self.best)
         gain, sureness = before / now if now else 1.0, abs(self.check.advantage(self.best, earlier))
         return gain, abs(gain - 1) / sureness if sureness else 0.0
+
+    def move_from(self, earlier: Train) -> float:
+        """The best train's exact distance from an `earlier` one, over its error."""
+        return ratio(root_mean_square(difference(self.best, earlier)), float(norm(self.check.residual(self.best))))
 
     def look(self) -> None:
         """The first few values."""

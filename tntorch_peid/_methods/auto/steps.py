@@ -30,6 +30,7 @@ from .sweep import sweep
 SMALL_GRID = 1000  # entries; a check and a hunt would take as many
 ROUNDING_TAIL = 10  # rounding errors gather in corners, where no pivot mends them
 SPARSE_SPAN = 4  # times the samples, over which an error that a few points hold must stand still: it falls in jumps
+RESTLESS_SPAN = 8  # times the samples, for a fit to noise to come to rest: at equal singular values it never does
 TRACED = 4  # points at once; they mostly show the same few faults
 
 
@@ -109,6 +110,9 @@ class Steps:
         earlier += self._stalled_at
         if flat or not earlier:
             return False
+        young = any(used < RESTLESS_SPAN * samples for samples, _ in self._oversampled[:1])
+        if like_noise and young and not self._target.is_at_rest(self._contest.move_from(earlier[-1])):
+            return False
         gain, doubt = self._contest.gain_over(earlier[-1])
         # More samples do not make a fit to noise worse, so a loss only shows that the check is still too blunt.
         return (max(1.0, gain) if like_noise else gain) + doubt < self._target.worthwhile
@@ -134,8 +138,9 @@ class Steps:
         if stalled and self._stalled_at:
             return False  # noise has finds without end, and the last ones brought nothing
         self._stalled_at = [self._contest.best] if stalled else []
-        # What is far below the error that the ranks force cannot change the result.
-        level = max(self._growth.aim, score.wide_error, self._contest.history[-1] / 2)
+        # Spectra that go on leave errors with long tails, which matter little beside the error that the ranks force.
+        forced = self._contest.history[-1] / 2 if self._growth.unresolved else 0.0
+        level = max(self._growth.aim, score.wide_error, forced)
         level = max(level, min(ROUNDING_TAIL * self._source.rounding_error(), self._target.eps or math.inf))
         uniform = self._contest.check.uniform_values
         finds = self._hunt.finds(self.form, self._skeleton.sampled(), level, uniform, Reserve(0, self._reserve.ranks))
