@@ -67,6 +67,5 @@ def test_a_small_faint_feature_and_its_neighbours_are_probed(phase):
 def test_the_middle_of_the_smallest_feature_is_probed():
     box = torch.ones(12, 12, 12, 12)
     box[1:4, 6:11, 0:5, 7:10] = 2
-    assert [2, 8, 2, 8] in rarities.at_rarities(Canonical.of(on_digits(box, [12] * 4)), 10, Sampler(0, CPU))[
-        :9
-    ].tolist()
+    probed = rarities.at_rarities(Canonical.of(on_digits(box, [12] * 4)), 10, Sampler(0, CPU))
+    assert [2, 8, 2, 8] in probed[:9].tolist()

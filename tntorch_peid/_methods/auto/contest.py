@@ -183,10 +183,12 @@ class Contest:
 
     def _with_affordable_gradient(self, train: Train) -> Train:
         """For an eps, the ranks that the budget has kept a gradient's price for are only a forecast."""
+        if not self._task.target.promises_eps:
+            return train
         held = ranks = ranks_of(train)
         while self._task.source.budget.available(Reserve(0, ranks)) < 0 and max(ranks, default=1) > 1:
             ranks = [min(rank, max(ranks) - 1) for rank in ranks]
-        return train if ranks == held or not self._task.target.promises_eps else rounded(train, ranks)
+        return train if ranks == held else rounded(train, ranks)
 
     def _beats_input(self, train: Train, unchecked: Canonical | None) -> bool:
         assert self._input is not None

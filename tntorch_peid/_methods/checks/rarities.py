@@ -37,9 +37,10 @@ def at_rarities(form: Canonical, count: int, sampler: Sampler) -> Tensor:
     if (rarity > RARE).any():
         points, rarity = _levelled_draws(form, bonds, math.ceil(CANDIDATES * count / len(bonds)), sampler)
     rarity, order = rarity.sort(descending=True, stable=True)
-    rare = distinct(points[order[rarity > RARE]])[:count]
+    points = points[order]
+    rare = distinct(points[rarity > RARE])[:count]
     beside = torch.stack([rare, *(_stepped(rare, shape, sampler) for _ in range(NEIGHBOURS))], 1).flatten(0, 1)
-    return torch.cat([_middles(points[order]), beside])
+    return torch.cat([_middles(points), beside])
 
 
 def _middles(points: Tensor) -> Tensor:
