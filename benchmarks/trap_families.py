@@ -1,4 +1,4 @@
-"""Kinds of traps with random sizes, weights and places, so that no run meets a tensor that the hunt was tried on."""
+"""Kinds of traps with random sizes, weights and places, so that every run meets another tensor."""
 
 from __future__ import annotations
 
