@@ -4,6 +4,12 @@ Importing this package wraps `tntorch.cross`, so that its `info` remembers the f
 Set TNTORCH_PEID_NO_HOOK=1 to leave TnTorch alone, and call `tntorch_peid.cross` in its place.
 """
 
+from __future__ import annotations
+
+import typing as _t
+
+import torch as _torch
+
 from . import plots, problems
 from ._adapter import hook as _hook
 from ._adapter.hook import cross
@@ -13,7 +19,9 @@ from ._api.matrix import cur
 from ._api.measure import sampled_error
 from ._api.pivots import Pivots
 from ._api.sketch import tt_sketch
-from ._api.surrogate.model import Surrogate
+from ._api.surrogate import entry as _entry
+from ._api.surrogate import file as _file
+from ._api.surrogate.model import SurrogateModule as _Module
 from ._errors import PeidWarning
 
 __version__ = "0.2.0"
@@ -34,8 +42,72 @@ __all__ = [
     "tt_sketch",
 ]
 
+
+# Here, since pickles name this module for it, and `inspect` looks for its source in the module that they name.
+class Surrogate(_Module):
+    """A function on a box, as a train of polynomials. `Surrogate.fit` and `Surrogate.load` make one.
+
+    Attributes:
+        bounds: The (d, 2) box.
+        info: The report of the fit, with the figures of `peid_cross`'s info and no pivots.
+    """
+
+    @classmethod
+    def fit(
+        cls,
+        function: _t.Callable[..., _t.Any],
+        bounds: _t.Any,
+        function_arg: str = "vectors",
+        *,
+        nodes: int | _t.Sequence[int] | None = None,
+        bits: int | _t.Sequence[int] | None = None,
+        dtype: _torch.dtype = _torch.float64,
+        **options: _t.Any,
+    ) -> _t.Any:
+        """A surrogate whose relative L2 error over the box is `eps` (default 1e-6), between the nodes too.
+
+        Args:
+            function: Maps P points to (P,) values, or to (P, outputs). It is never called on the boundary.
+            bounds: One finite (low, high) for each of the d axes.
+            function_arg: "vectors", "matrix" or "scalars", as in `peid_cross`.
+            nodes: The Gauss nodes of each axis: one int, or d. By default an axis gets what it needs, up to 1,023.
+            bits: In place of polynomials, a quantics grid of 2^bits cells an axis: one int, or d, up to 52.
+            dtype: That of the coordinates and of the surrogate: torch.float64 or torch.float32.
+            options: Those of `peid_cross`. `hints` are (K, d) coordinates, and `callback` is given a surrogate.
+
+        Raises:
+            TypeError, ValueError: As `peid_cross`; for reversed or infinite bounds; for both `nodes` and `bits`.
+
+        Warns:
+            PeidWarning: As `peid_cross`, and if an axis is not resolved. `stop_reason` is then "resolution".
+        """
+        return _entry.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options).deliver()
+
+    def forward(self, x: _t.Any) -> _torch.Tensor:
+        """The values at (..., d) points of the box: (...,), or (..., outputs). Differentiable in `x`.
+
+        Raises:
+            ValueError: If the last size of `x` is not d, or a point is outside the box or on another device. In a
+                compiled or exported graph, a point outside gives NaN.
+        """
+        return self._evaluate(x)
+
+    def save(self, path: _file.File) -> None:
+        """Write a file that `torch.load(weights_only=True)` reads. A failure leaves an earlier file whole."""
+        _file.write(path, dict(self.state_dict()), self.info)
+
+    @classmethod
+    def load(cls, path: _file.File) -> Surrogate:
+        """What `save` wrote, on the CPU.
+
+        Raises:
+            ValueError: If the file is damaged, is no surrogate, or has a newer format.
+        """
+        return cls(*_file.read(path))
+
+
 # Pickles name a class by its module, and only the public one is there for good.
-for _public in (PeidWarning, Pivots, SampleCache, Surrogate):
+for _public in (PeidWarning, Pivots, SampleCache):
     _public.__module__ = __name__
 
 _hook.install()

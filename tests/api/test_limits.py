@@ -1,11 +1,14 @@
 """Oversize requests are refused before any evaluation, with the limit that they pass."""
 
+import sys
+
 import pytest
 import tntorch as tn
+import torch
 
-from tntorch_peid import SampleCache, greedy_cross, peid_cross, sampled_error
+from tntorch_peid import SampleCache, Surrogate, greedy_cross, peid_cross, sampled_error
 
-from ..support import Counted, hilbert
+from ..support import Counted, hilbert, run_script
 
 MEMORY = "would need about .* GB.*limit is 8 GB"
 
@@ -18,7 +21,11 @@ MEMORY = "would need about .* GB.*limit is 8 GB"
         (lambda f: peid_cross(f, [3] * 10_000), "10,000 modes, and the limit is 2,000"),
         (lambda f: sampled_error(tn.ones([5] * 3), None, f, [5] * 3, samples=10**10), MEMORY + ". Lower samples"),
         (lambda f: greedy_cross(f, [200] * 10, ranks_tt=10**6), MEMORY + ". Lower ranks_tt"),
-        (lambda f: peid_cross(f, [200] * 10, val_size=10**10), MEMORY),
+        (lambda f: peid_cross(f, [200] * 10, val_size=10**8), MEMORY + ". Lower val_size"),
+        (lambda f: peid_cross(f, [2**24] * 100), MEMORY + ". Use shorter modes in domain"),
+        (lambda f: Surrogate.fit(f, [(0, 1)] * 3, outputs=10**9), MEMORY + ". Lower outputs"),
+        (lambda f: Surrogate.fit(f, [(0, 1)], hints=[[0.5]] * 10**6), "hints has 1,000,000 points, and the limit"),
+        (lambda f: peid_cross(f, [99] * 9, hints=torch.randint(99, (9999, 9)), method="par"), "Pass fewer hints"),
     ],
 )
 def test_oversize_requests(call, message):
@@ -44,3 +51,30 @@ def test_long_modes_under_a_small_limit(monkeypatch):
     with pytest.raises(ValueError, match="limit is 0.05 GB. Use shorter modes"):
         peid_cross(counted, [10**6] * 4)
     assert not counted.calls
+
+
+GREEDY_CALLS = {
+    "outputs": "peid_cross(lambda x: 1 / (1 + x.sum(1, True) * t), [axis + 1] * 6, None, 'matrix', outputs=len(t))",
+    "ranks": "peid_cross(wave, [axis] * 10, None, 'matrix')",
+    "checks": "peid_cross(lambda x: 1 / (1 + x.sum(1)), [10] * 30, None, 'matrix', eps=0.01, val_size=50_000)",
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
+@pytest.mark.parametrize("name", GREEDY_CALLS)
+def test_the_peak_stays_near_the_limit(name, tmp_path):
+    code = f"""
+import os, torch
+from benchmarks.harness import peak_megabytes
+from tntorch_peid import Surrogate, peid_cross
+os.environ["TNTORCH_PEID_MAX_GB"] = "0.1"
+torch.set_num_threads(1)
+torch.set_default_dtype(torch.float64)
+torch.manual_seed(0)
+a, t, axis = torch.randn(10, 10), torch.linspace(0, 1, 3000), torch.linspace(-1, 1, 20)
+wave = lambda x: ((x @ a * x).sum(1) / 2).cos()
+print(peak_megabytes(lambda: {GREEDY_CALLS[name]}))
+"""
+    status, stdout, stderr = run_script(code, tmp_path)
+    assert status == 0, stderr
+    assert 20 < float(stdout) < 175

@@ -207,7 +207,7 @@ def test_a_torch_module(fitted):
     with torch.autocast("cpu"):
         assert distance(single(x.float()), smooth(*x.T)) < 1e-6
     with torch.device("meta"):
-        assert torch.equal(Surrogate.fit(smooth, BOX, eps=1e-12, seed=0)(x), fitted(x))
+        assert torch.equal(Surrogate.fit(smooth, BOX, eps=1e-12, seed=0, device="cpu")(x), fitted(x))
 
 
 def test_single_precision():

@@ -146,13 +146,13 @@ def flip_a_value(path):
 
 
 DAMAGE = {
-    "newer": (lambda path: execute(path, "PRAGMA user_version = 3"), "version 3, newer .* Upgrade"),
+    "newer": (lambda path: execute(path, "PRAGMA user_version = 4"), "version 4, newer .* Upgrade"),
     "foreign": (lambda path: execute(path, "PRAGMA application_id = 7"), "not a sample cache"),
     "text": (lambda path: path.write_text("x,y\n" * 100), "not a sample cache"),
     "one byte": (lambda path: path.write_text("x"), "not a sample cache"),
     "cut short": (lambda path: path.write_bytes(path.read_bytes()[:-5000]), "damaged"),
     "changed value": (flip_a_value, "damaged"),
-    "lost table": (lambda path: execute(path, "DROP TABLE chunks"), "cannot be used"),
+    "lost table": (lambda path: execute(path, "DROP TABLE chunks"), "damaged"),
 }
 
 
@@ -203,5 +203,5 @@ def test_a_file_of_each_format_opens_whole_and_takes_more(version, name, factor,
         assert (path.read_bytes() != before) == written
         peid_cross(lambda *x: sum(x), [2, 3, 4], method="par", cache=SampleCache(path, name="another"))
     with closing(sqlite3.connect(path)) as connection:
-        assert connection.execute("PRAGMA user_version").fetchone() == (2,)
+        assert connection.execute("PRAGMA user_version").fetchone() == (3,)
         assert connection.execute("SELECT count(*) FROM choices WHERE name = 'another'").fetchone()[0] > 0

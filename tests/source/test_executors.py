@@ -3,14 +3,16 @@
 import functools
 import multiprocessing
 import os
+import pickle
 import signal
+import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import torch
 from distributed import Client, LocalCluster
 
-from tntorch_peid import peid_cross, peid_refine
+from tntorch_peid import SampleCache, Surrogate, peid_cross, peid_refine
 from tntorch_peid._source import dispatch
 
 from ..support import axes, dense, equal, error, every_method, full, hilbert, unwarned
@@ -148,7 +150,7 @@ class Lazy(ThreadPoolExecutor):
         monkeypatch.setattr(dispatch, "wait", run_one)
 
     def submit(self, function, *args):
-        self.patches += [points.patch for points in args[1].content[1]]
+        self.patches += [points.patch for points in args[1].content.points if hasattr(points, "patch")]
         self.queue.append((Future(), functools.partial(function, *args)))
         return self.queue[-1][0]
 
@@ -167,3 +169,37 @@ def test_chunks_in_flight_are_bounded(start, monkeypatch):
     result = peid_refine(*start, method="par", seed=0, executor=executor, batch_size=20)
     assert max(executor.backlogs) == dispatch.IN_FLIGHT < len(executor.patches) / 4
     assert equal(result, peid_refine(*start, method="par", seed=0))
+
+
+def fails_beside_a_slow_chunk(folder, *x):
+    """The first call waits for the second to start, and fails. Each call that ends leaves a file."""
+    try:
+        (folder / "first").touch(exist_ok=False)
+    except FileExistsError:
+        (folder / "second").touch()
+        time.sleep(0.5)
+        (folder / f"done {x[0][0]}").touch()
+        return hilbert(*x)
+    while not (folder / "second").exists():
+        time.sleep(0.01)
+    raise KeyError("no such material")
+
+
+def test_dask_keeps_the_chunks_that_run_when_one_fails_and_starts_no_more(dask, tmp_path):
+    cache, function = SampleCache(), functools.partial(fails_beside_a_slow_chunk, tmp_path)
+    with pytest.raises(KeyError):
+        peid_cross(function, [20, 20], executor=dask, cache=cache, batch_size=20)
+    assert 20 <= len(cache) == 20 * len(list(tmp_path.glob("done*"))) < 200
+
+
+def test_a_surrogates_job_is_small():
+    sizes = []
+
+    class Measuring(ThreadPoolExecutor):
+        def submit(self, *job):
+            sizes.append(len(pickle.dumps(job)))
+            return super().submit(*job)
+
+    with Measuring(8) as pool:
+        Surrogate.fit(hilbert, [(0, 1)] * 4, executor=pool)
+    assert max(sizes) < 8000

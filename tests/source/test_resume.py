@@ -153,3 +153,31 @@ def test_a_file_is_closed_to_damaged_choices(path):
         connection.execute("UPDATE choices SET choice = x'00' WHERE rowid = 2")
     with pytest.raises(ValueError, match="a choice fails its checksum"):
         peid_cross(hilbert, axes(4, 16), cache=SampleCache(path))
+
+
+def test_an_open_reader_does_not_block_a_run(path, monkeypatch, caplog):
+    monkeypatch.setattr(cache_file, "PATIENCE", 0.1)
+    peid_cross(hilbert, axes(4, 16), eps=0.1, cache=SampleCache(path))
+    before, cache = len(SampleCache(path)), SampleCache(path)
+    with closing(sqlite3.connect(path)) as reader:
+        rows = reader.execute("SELECT * FROM chunks")
+        rows.fetchone()
+        with pytest.warns(PeidWarning, match="held in memory alone.*locked by another program"):
+            result = peid_cross(hilbert, axes(4, 16), cache=cache)
+        rows.close()
+    assert error(result, dense(hilbert, axes(4, 16))) < 1e-6
+    assert caplog.text.count("keeps its values in memory") == 1
+    assert before == len(SampleCache(path)) < len(cache)
+    peid_cross(hilbert, axes(4, 16), cache=cache)
+    assert len(SampleCache(path)) == len(cache)
+
+
+@pytest.mark.parametrize("mask", [1, 0x80])
+@pytest.mark.parametrize(("start", "length"), [(b"domain of shape", 80), (b"CREATE TABLE chunks", 90)])
+def test_one_changed_byte_of_the_description_or_the_schema(start, length, mask, path):
+    peid_cross(hilbert, [3, 4], cache=SampleCache(path))
+    whole = path.read_bytes()
+    for place in range(whole.index(start), whole.index(start) + length):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ mask]) + whole[place + 1 :])
+        with pytest.raises(ValueError, match="is damaged"):
+            peid_cross(hilbert, [3, 4], cache=SampleCache(path))

@@ -12,7 +12,7 @@ import tntorch as tn
 import torch
 from torch import Tensor
 
-from .._errors import require_size
+from .._limits import Memory, require_size
 from .._source.grid import AxesGrid, Grid, TrainsGrid
 
 CPU = torch.device("cpu")
@@ -129,8 +129,12 @@ def _read_tensors(tensors: Any) -> TrainsGrid:
 def _read_domain(domain: Any, dtype: torch.dtype, device: torch.device | None) -> AxesGrid:
     if not isinstance(domain, Sequence | Tensor | np.ndarray) or getattr(domain, "ndim", 1) == 0 or not len(domain):
         raise TypeError(f"domain must be a list of axes, found {domain!r}. Pass one vector or int for each mode.")
-    require_size([_length(axis) for axis in domain], "domain")
+    lengths = [_length(axis) for axis in domain]
+    require_size(lengths, "domain")
+    Memory().require("Use shorter modes in domain", indices=sum(lengths))
     device = one_device((axis for axis in domain if isinstance(axis, Tensor)), "domain") or device
+    if device is None:  # lists and arrays are on the host, and only a domain of ints alone follows the default device
+        device = torch.get_default_device() if all(isinstance(axis, Integral) for axis in domain) else CPU
     return AxesGrid([_read_axis(axis, k, dtype, device) for k, axis in enumerate(domain)])
 
 

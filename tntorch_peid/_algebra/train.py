@@ -72,7 +72,7 @@ class Core:
         tiles = (counts + height - 1) // height
         gaps = tiles * height - counts
         places = torch.arange(len(index), device=index.device) + (gaps.cumsum(0) - gaps)[group]
-        places = torch.empty_like(places).put_(order, places)
+        places = torch.empty_like(places).index_copy_(0, order, places)
         owners, r = present.repeat_interleave(tiles), state.shape[1]
         padded = state.new_zeros(len(owners) * height, r).index_copy_(0, places, state).view(-1, height, r)
         table = self.data.transpose(0, 1).flatten(1)

@@ -63,7 +63,7 @@ def peid_refine(
         ranks_tt: The ranks to return: one int, d - 1, or TnTorch's d + 1. By default those of `tn_tensor`.
         eps: In place of `ranks_tt`, a relative Frobenius error, to be met at the smallest ranks.
         rmax: A cap on the ranks: one int, or d - 1. By default there is none.
-        hints: (K, d) grid indices of known features. They become pivots, and with `eps` auto's result is right there.
+        hints: (K, d) grid indices of known features. With `eps`, auto's result is right there.
         outputs: The number m of values that the function gives for each point. They are the train's last mode.
         callback: Called as `callback(tensor, info)` with the best train so far, at least once for every doubling of
             auto's evaluations. A true result ends the run with that train and `stop_reason="callback"`.
@@ -84,6 +84,8 @@ def peid_refine(
     Raises:
         TypeError, ValueError: If an argument is malformed or contradicts another, the source is unknown,
             `info` does not belong to the tensor, or the function returns a wrong shape, NaN or inf.
+        BaseException: Whatever the function raises, and Ctrl-C. Its attribute `partial` holds what the call would
+            have returned at that moment, without a graph.
         ValueError: If the work would pass the memory limit, or a paper's method would pass `max_evals`.
 
     Warns:
@@ -133,6 +135,8 @@ def peid_cross(
 
     Without `ranks_tt`, `eps` defaults to 1e-6. With both, the result has those ranks, and the work ends early
     once it meets `eps`. Coordinates have torch's default dtype, and the result that of the function's values.
+    So under a float32 default, a "scalars" or NumPy function can give float64 cores. `tn.sobol` and `tn.sample` need
+    the default dtype: call `torch.set_default_dtype(torch.float64)`, or pass `tn.Tensor([c.float() for c in t.cores])`.
     The paper's methods start from `greedy_cross`. At fixed ranks they refuse a small `max_evals` before any evaluation.
 
     Args:

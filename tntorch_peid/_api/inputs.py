@@ -22,7 +22,7 @@ def grid_function(origin: Origin, state: TorchState, device: torch.device | None
     require_function(origin.function, origin.function_arg)
     outputs = None if origin.outputs is None else whole_number(origin.outputs, "outputs", 1)
     grid = read_grid(origin.domain, origin.tensors, origin.dtype, device)
-    return GridFunction(origin.function, grid, origin.function_arg, outputs, origin.detached, state)
+    return GridFunction(origin.function, origin.function_arg, outputs, origin.detached, state, grid=grid)
 
 
 def require_function(function: Any, function_arg: Any) -> None:

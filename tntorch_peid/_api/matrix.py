@@ -79,7 +79,7 @@ def _cur(
     held = (
         math.prod(shape) if middle in ("direct", "orthogonal") else min((count + extra) * sum(shape), math.prod(shape))
     )
-    entries.source.require_room(held, "Lower rank or oversampling, use an oblique middle")
+    entries.source.memory.require_samples(held, "Lower rank or oversampling, use an oblique middle")
 
     def topped_up(index: Tensor, size: int, total: int) -> Tensor:
         return sampler.top_up(index[:, None], [size], total)[:, 0]
@@ -116,7 +116,7 @@ class _Entries:
                 raise ValueError("domain was given, but matrix is no function. Leave domain out.")
             dense = read_dense(matrix, "matrix")
             grid = AxesGrid([torch.arange(n, device=dense.device) for n in dense.shape])
-            sampled = GridFunction(lambda i, j: dense[i, j], grid, "vectors", state=state)
+            sampled = GridFunction(lambda i, j: dense[i, j], "vectors", state=state, grid=grid)
         if len(sampled.grid.shape) != 2:
             raise ValueError(f"matrix has shape {sampled.grid.shape}. Pass two modes, or use peid_cross for more.")
         self.source, self._dear = Source(sampled), callable(matrix)

@@ -43,7 +43,7 @@ def sampled_error(
         sampled = resolve_source(cores, info, Given(function, domain, tensors, function_arg), state)[1]
         evaluation = Evaluation(batch_size=optional_number(batch_size, "batch_size", 1))
         source = Source(replace(sampled, state=replace(state, grad=False)), cores[0].dtype, evaluation)
-        source.require_room(count * (1 + len(cores) // 2), "Lower samples")  # the indices, and a copy
+        source.memory.require_samples(count * (1 + len(cores) // 2), "Lower samples")  # the indices, and a copy
         points = Sampler(checked_seed(seed), source.device).uniform(source.shape, count)
         values = source.sample_anew([Patch.points(points)])[0].flatten()
         return ratio(float(norm(entries(from_cores(cores, source.dtype), points) - values)), float(norm(values)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._algebra.indices import distinct
 from .._algebra.train import feasible_ranks
+from .._limits import MOST_HINTS, Memory
 from .._methods.target import UNLIMITED, Accuracy, Ranks, Target
 from .._source.source import Evaluation
 from .cache import SampleCache
@@ -154,7 +155,7 @@ class Options:
     def hinted(self, shape: Sequence[int], outputs: int | None, device: torch.device) -> Tensor:
         """The hints as distinct (K, modes) indices of the train. `shape` is the grid's."""
         modes = len(shape) + (outputs is not None)
-        index = as_points(self.hints, "hints", (len(shape), modes), "grid indices")
+        index = as_hints(self.hints, (len(shape), modes), "grid indices")
         if len(index) and (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool):
             raise ValueError(f"hints have dtype {index.dtype}. Give integer grid indices, not coordinates.")
         index = index.to(device).long()
@@ -163,6 +164,15 @@ class Options:
             found = index[outside][0].tolist()
             raise ValueError(f"hints hold {found}, out of range for shape {sizes.tolist()}. Count indices from 0.")
         return distinct(torch.nn.functional.pad(index, (0, modes - index.shape[1])))
+
+
+def as_hints(value: Any, widths: Sequence[int], kind: str) -> Tensor:
+    count = len(value) if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 else 0
+    if count > MOST_HINTS:
+        raise ValueError(f"hints has {count:,} points, and the limit is {MOST_HINTS:,}. Pass one for each feature.")
+    points = as_points(value, "hints", widths, kind)
+    Memory().require("Pass fewer hints", indices=points.numel())
+    return points
 
 
 def as_points(value: Any, name: str, widths: Sequence[int], kind: str) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._adapter.formats import write_train
 from .._adapter.info import Origin, SourcedInfo, write_info
 from .._algebra.pivots import pivots_of
-from .._algebra.train import Core, padded
+from .._algebra.train import Core, constant, padded
 from .._methods.gradient import cores_with_graph
 from .._methods.task import Interrupted, Outcome, Task
 from .._source.state import plain_algebra
@@ -53,6 +53,20 @@ class Report:
             if self.options.callback(*shown):
                 raise Interrupted(replace(outcome, stop_reason="callback"))
 
+    def partial(self) -> Any:
+        """What the call would return if it had to end now. It takes no sample, so the cores have no graph."""
+        if hasattr(self, "outcome"):
+            outcome = self.outcome
+        elif self.task.latest.result is not None:
+            with torch.inference_mode():
+                outcome = self.task.latest.result()
+        else:
+            train = self.start or constant(self.source.shape, 0, self.source.dtype, self.source.device)
+            outcome = Outcome(train, math.nan, math.nan, "running")
+        self.outcome = replace(outcome, stop_reason="interrupted")
+        self.cores = self._cores(self.outcome, graph=False)
+        return self._result()
+
     def deliver(self) -> Any:
         """Called by an entry point."""
         outcome = self.outcome
@@ -60,8 +74,9 @@ class Report:
             f"PEID ({self.options.method}): error {outcome.error_before:.2e} -> {outcome.error:.2e} in "
             f"{self.source.budget.spent:,} evaluations; stop_reason {outcome.stop_reason!r}"
         )
-        warn(self.shortfalls(), self.options, stacklevel=4)
-        return self._result()
+        with plain_algebra():
+            warn(self.shortfalls(), self.options, stacklevel=4)
+            return self._result()
 
     def shortfalls(self) -> list[str]:
         kept = self.outcome.train is self.start

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -17,21 +18,22 @@ from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
 from .._algebra.train import Train, entries, from_cores
 from .._errors import OverBudget, OverMemory
+from .._limits import LEAST_FIBRES, Memory, require_fibres
 from .._methods import METHODS
 from .._methods.paper import greedy
 from .._methods.target import Target
 from .._methods.task import Interrupted, Outcome, Task
 from .._source.budget import parameters
-from .._source.function import GridFunction
+from .._source.function import NO_FORWARD_MODE, GridFunction
 from .._source.progress import Progress
 from .._source.source import Evaluation, Source
+from .._source.state import in_forward_mode, require_no_transform
 from .options import Options, checked_seed, optional_number, per_bond
 from .remains import Remains
 from .report import Report
 
 GREEDY = "greedy"
-CHOICES_VERSION = 3  # part of a run's identity: raise it when a method comes to choose differently
-LEAST_FIBRES = 12  # of each mode, that a run holds in its samples, bases and first cores
+CHOICES_VERSION = 4  # part of a run's identity: raise it when a method comes to choose differently
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 
 
@@ -58,6 +60,7 @@ class Job:
 
 def run(job: Job) -> Report:
     """Nothing is evaluated before every option is checked."""
+    require_no_transform()
     started, options, function = time.perf_counter(), job.options, job.function
     grid_shape, device = job.grid_shape, working_device(function.device)
     shape = [*grid_shape, *function.shape[len(grid_shape) :]]
@@ -66,25 +69,25 @@ def run(job: Job) -> Report:
     extra = None if options.oversampling is None else per_bond(options.oversampling, "oversampling", 0, len(shape) - 1)
     hints = options.hinted(grid_shape, function.outputs, device)
     limits = optional_number(options.max_iter, "max_iter", 1), optional_number(options.val_size, "val_size", 1) or 0
+    _require_memory(job, target, extra, limits[1])
+    _require_plain_autograd(function, options)
     seed = Sampler(checked_seed(options.seed), device).seed
     start = None if job.given is None else from_cores(job.given, job.given[0].dtype)
     samples = None if options.cache is None else options.cache._open(function.grid)
     if samples is not None:
-        identity = CHOICES_VERSION, options.method, seed, target, extra, hints.tolist(), limits, _fingerprint(start)
+        hinted = hashlib.sha256(hints.cpu().numpy().tobytes()).hexdigest()
+        identity = CHOICES_VERSION, options.method, seed, target, extra, hinted, limits, _fingerprint(start)
         evaluation = replace(evaluation, samples=samples, identity=repr(identity))
+
+    reports: list[Report] = []
 
     def attempt(evaluation: Evaluation) -> Report:
         remains = job.remains if job.remains is not None and job.remains.suit(function, evaluation) else None
         source = job.source(evaluation, target, hints)
-        source.require_room(LEAST_FIBRES * sum(shape) + limits[1], "Use shorter modes")
-        if not target.promises_eps:
-            source.require_room(parameters(shape, target.ranks), "Lower ranks_tt")
-        if extra is not None:
-            source.require_room(block_sizes(shape, extra, [1] * len(shape)))
         state = None if remains is None else remains.taken_up(source)
         source.journal.branch(f"after {source.used}")
         task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, None, *limits, state)
-        report = job.report(task, started)
+        reports.append(report := job.report(task, started))
         return report.of(
             _outcome(options.method, task if options.callback is None else replace(task, show=report.show))
         )
@@ -99,9 +102,47 @@ def run(job: Job) -> Report:
                     if report.outcome.stop_reason != "max_evals":
                         return report.completed()
             return attempt(replace(evaluation, identity=f"{evaluation.identity} {evaluation.max_evals}")).completed()
+        except BaseException as error:
+            if reports:
+                _attach_partial(error, reports[-1])
+            raise
         finally:
             if samples is not None and samples.has_unwritten_values:
-                samples.flush()
+                samples.flush(last=True)
+
+
+def _require_memory(job: Job, target: Target, extra: Sequence[int] | None, val_size: int) -> None:
+    """Refuse what cannot fit before any of it is made, and name the argument that asks for it."""
+    shape, outputs, memory = job.grid_shape, job.function.outputs, Memory()
+    require_fibres(shape, job.function.grid.argument)
+    if outputs is not None:
+        values = outputs * LEAST_FIBRES * len(shape)
+        memory.require("Lower outputs", values=values, entries=values)
+        shape = [*shape, outputs]
+    memory.require("Lower val_size", indices=val_size * len(shape))
+    if not target.promises_eps:
+        memory.require_samples(parameters(shape, target.ranks), "Lower ranks_tt")
+    if extra is not None:
+        memory.require_samples(block_sizes(shape, extra, [1] * len(shape)), "Lower oversampling")
+
+
+def _require_plain_autograd(function: GridFunction, options: Options) -> None:
+    """Values that come from a cache or from another process cannot show that they would have had a tangent."""
+    if in_forward_mode() and not function.detached and (options.cache is not None or options.executor is not None):
+        raise ValueError(NO_FORWARD_MODE)
+
+
+def _attach_partial(error: BaseException, report: Report) -> None:
+    """Give the exception that ends a run what the call would have returned."""
+    if isinstance(error, OverBudget | OverMemory) and not report.source.budget.spent:
+        return  # a refusal
+    note = (
+        f"The best result after {report.source.budget.spent:,} evaluations is in this exception's attribute "
+        "`partial`; at an interactive prompt, in sys.last_value.partial."
+    )
+    with suppress(Exception):  # the first failure is the one to report
+        error.partial = report.partial()  # type: ignore[attr-defined]
+        error.__notes__ = [*getattr(error, "__notes__", []), note]
 
 
 def _outcome(method: str, task: Task) -> Outcome:

@@ -13,7 +13,8 @@ from .._adapter.formats import exact_nodes
 from .._algebra.canonical import Canonical
 from .._algebra.linalg import norm, ratio
 from .._algebra.train import Train, left_orthogonal
-from .._errors import MEMORY_VARIABLE, PeidWarning
+from .._errors import PeidWarning
+from .._limits import MEMORY_VARIABLE
 from .._methods.target import Target
 from .._methods.task import Outcome
 from .._source.source import Source

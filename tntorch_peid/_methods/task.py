@@ -33,6 +33,13 @@ class Interrupted(Exception):
         self.outcome = outcome
 
 
+@dataclass
+class Latest:
+    """Where a method leaves the way to its best outcome so far, in case an exception ends the run."""
+
+    result: Callable[[], Outcome] | None = None  # takes no sample
+
+
 @dataclass(frozen=True)
 class Task:
     source: Source
@@ -46,3 +53,4 @@ class Task:
     most_checks: int | None = None
     least_check: int = 0  # points
     state: Any = field(default=None, repr=False)  # an earlier `Outcome.state`, for the same function
+    latest: Latest = field(default_factory=Latest, repr=False)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import hashlib
+import re
 import sqlite3
+import time
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from filelock import FileLock
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION_ID = int.from_bytes(b"PEID", "big")
 # Entry v takes a file from format v to format v + 1, and format 0 is an empty file.
 _MIGRATIONS = (
@@ -24,11 +26,29 @@ _MIGRATIONS = (
         " checksum INTEGER NOT NULL)",
     ),
     ("CREATE TABLE choices (name TEXT NOT NULL, key BLOB NOT NULL, choice BLOB NOT NULL, checksum INTEGER NOT NULL)",),
+    ("CREATE TABLE grid_checksum (checksum INTEGER NOT NULL)",),
 )
+STEP, PATIENCE = 0.05, 5.0  # seconds of one wait for another program's lock, in which Ctrl-C is not heard, and of all
+_DESCRIPTION = r"(domain|tensors|bounds) of shape \[[1-9]\d*(, [1-9]\d*)*\], dtype [a-z]+\d+, digest [0-9a-f]{32}"
+_SYSTEM_REFUSALS = (
+    "readonly",
+    "unable to open",
+    "disk I/O",
+    "disk is full",
+    "permission",
+    "locking protocol",
+    "large file",
+)
+
+Result = TypeVar("Result")
 
 
 class Unusable(ValueError):
     """The system refuses the file, which may itself be whole."""
+
+
+class Busy(Unusable):
+    """Another program holds a lock on the file."""
 
 
 class Row(NamedTuple):
@@ -56,9 +76,28 @@ class CacheFile:
             raise ValueError(f"path must name a cache file in a folder that exists, found '{path}'. Correct it.")
         if self._query("PRAGMA quick_check") not in ([], [("ok",)]):
             raise self._refusal("is damaged")
+        self._require_schema()
+
+    def _require_schema(self) -> None:
+        """The tables must be those that the migrations made, to the letter."""
+
+        def read(connection: sqlite3.Connection) -> tuple[int, list[Any]]:
+            connection.execute("BEGIN")
+            return self._format(connection), connection.execute("SELECT sql FROM sqlite_master").fetchall()
+
+        if self._path.exists():
+            version, tables = self._patiently(read, PATIENCE)
+            if not {(line,) for step in _MIGRATIONS[:version] for line in step if "CREATE" in line} <= set(tables):
+                raise self._refusal("is damaged (a table is missing or changed)")
+            if version and self.grid() is None:
+                raise self._refusal("is damaged (the description of its grid is missing)")
 
     def grid(self) -> str | None:
         rows = self._query("SELECT description FROM grid")
+        sums = self._query("SELECT checksum FROM grid_checksum", since=3) if rows else []
+        readable = not rows or (len(rows) == 1 and re.fullmatch(_DESCRIPTION, str(rows[0][0])))
+        if not readable or (sums and sums != [(zlib.crc32(str(rows[0][0]).encode()),)]):
+            raise self._refusal("is damaged (the description of its grid has changed)")
         return str(rows[0][0]) if rows else None
 
     def new_rows(self) -> Iterator[Row]:
@@ -90,7 +129,7 @@ class CacheFile:
 
     def require_writable(self) -> None:
         """Write and take it back, since permissions alone do not tell."""
-        with self._connect() as connection:
+        with suppress(Busy), self._connect() as connection:  # a lock passes
             self._begin(connection)
             connection.execute(f"PRAGMA user_version = {FORMAT}")
             connection.execute("ROLLBACK")
@@ -109,12 +148,14 @@ class CacheFile:
                 stack.callback(_remove, path)
             yield
 
-    def append(self, grid: str, rows: Sequence[Row], choices: Mapping[bytes, bytes]) -> None:
-        with self._connect() as connection:
-            if not self._begin(connection):
+    def append(self, grid: str, rows: Sequence[Row], choices: Mapping[bytes, bytes], patient: bool) -> None:
+        def write(connection: sqlite3.Connection) -> list[int | None]:
+            if not (version := self._begin(connection)):
                 connection.execute("INSERT INTO grid VALUES (?)", (grid,))
             elif connection.execute("SELECT description FROM grid").fetchall() != [(grid,)]:
                 raise self._refusal("was meanwhile filled for another grid")
+            if version < 3:
+                connection.execute("INSERT INTO grid_checksum VALUES (?)", (zlib.crc32(grid.encode()),))
             insert = "INSERT INTO chunks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)"
             numbers = [
                 connection.execute(insert, (self._name, *row, row.checksum(self._name))).lastrowid for row in rows
@@ -124,11 +165,25 @@ class CacheFile:
                 [(self._name, key, choice, zlib.crc32(key + choice)) for key, choice in choices.items()],
             )
             connection.execute("COMMIT")
-        self._own.update(filter(None, numbers))
+            return numbers
+
+        self._own.update(filter(None, self._patiently(write, PATIENCE * patient)))
+
+    def _patiently(self, work: Callable[[sqlite3.Connection], Result], seconds: float) -> Result:
+        """Try `work` for so many `seconds` while another program holds a lock."""
+        until = time.monotonic() + seconds
+        while True:
+            try:
+                with self._connect() as connection:
+                    return work(connection)
+            except Busy:
+                if time.monotonic() >= until:
+                    raise
+                time.sleep(STEP / 10)  # SQLite does not wait where that could deadlock
 
     def _begin(self, connection: sqlite3.Connection) -> int:
         """Start a write, in which the file takes today's format. Gives the format that it had."""
-        connection.execute("BEGIN IMMEDIATE")
+        connection.execute("BEGIN EXCLUSIVE")  # so that a reader shows before anything is written
         version = self._format(connection)
         for step in range(version, FORMAT):
             for statement in (*_MIGRATIONS[step], f"PRAGMA user_version = {step + 1}"):
@@ -139,8 +194,11 @@ class CacheFile:
         """No rows, in a file of a format before `since`."""
         if not self._path.exists():
             return []
-        with self._connect() as connection:
+
+        def read(connection: sqlite3.Connection) -> list[Any]:
             return connection.execute(statement, parameters).fetchall() if self._format(connection) >= since else []
+
+        return self._patiently(read, PATIENCE)
 
     def _format(self, connection: sqlite3.Connection) -> int:
         application, version, tables = connection.execute(
@@ -160,14 +218,15 @@ class CacheFile:
     @contextmanager
     def _connect(self) -> Iterator[sqlite3.Connection]:
         try:
-            with closing(sqlite3.connect(self._path, timeout=60, isolation_level=None)) as connection:
+            with closing(sqlite3.connect(self._path, timeout=STEP, isolation_level=None)) as connection:
                 yield connection
-        except sqlite3.OperationalError as error:
-            refusal = self._refusal(
-                f"cannot be used ({error})", "Check that it and its folder are writable, and the disk"
-            )
-            raise Unusable(*refusal.args) from error
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+            # Python 3.10 gives no error codes. A changed byte in the schema can even spoil the message's encoding.
+            if "is locked" in str(error):
+                raise Busy(*self._refusal("is locked by another program", "Close that one").args) from error
+            if any(words in str(error) for words in _SYSTEM_REFUSALS):
+                remedy = "Check that it and its folder are writable, and the disk"
+                raise Unusable(*self._refusal(f"cannot be used ({error})", remedy).args) from error
             raise self._refusal(f"is damaged or is not a sample cache ({error})") from error
 
     def _refusal(self, problem: str, remedy: str = "Move it away") -> ValueError:

@@ -8,15 +8,17 @@ import os
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
 from contextlib import suppress
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from .function import Chunk, GridFunction
+from .function import BlackBox, Chunk, GridFunction
+from .grid import BoxGrid
 
 IN_FLIGHT = 64  # bounds the memory of waiting jobs; two for each worker, if that is more
 ASSUMED_WORKERS = 8  # too many costs a few round trips, too few leaves workers idle
@@ -24,6 +26,7 @@ ASSUMED_WORKERS = 8  # too many costs a few round trips, too few leaves workers 
 Content = TypeVar("Content")
 Label = TypeVar("Label")
 
+_abandoned: deque[str] = deque(maxlen=1000)  # on a worker, the requests whose jobs need not start
 _forked = threading.Event()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forked.set)
@@ -70,13 +73,30 @@ def _same(sealed: _Sealed) -> _Sealed:
     return sealed
 
 
-def _evaluate(sealed: _Sealed, job: _Parcel[tuple[dict[str, Any], Chunk]]) -> _Parcel[tuple[Tensor, bool]]:
+class Job(NamedTuple):
+    """A chunk with its grid, or else the chunk's arguments."""
+
+    settings: dict[str, Any]
+    points: Chunk | Tensor
+    request: str
+
+
+def _evaluate(sealed: _Sealed, parcel: _Parcel[Job]) -> _Parcel[tuple[Tensor, bool]]:
     """What a worker runs. Gives the values, and whether they lost a graph."""
-    if job.crossed and _forked.is_set():
+    if parcel.crossed and _forked.is_set():
         torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork, and would hang
-    settings, chunk = job.content
-    values = GridFunction(sealed.function, **settings)(chunk, own_process=not job.crossed)
-    return _Parcel((values.detach() if job.crossed else values, job.crossed and values.requires_grad))
+    settings, points, request = parcel.content
+    if request in _abandoned:
+        raise RuntimeError("The request that this job belongs to has failed.")
+    if isinstance(points, Tensor):
+        values = BlackBox(sealed.function, **settings).at(points.clone, not parcel.crossed)
+    else:
+        values = GridFunction(sealed.function, **settings)(points, not parcel.crossed)
+    return _Parcel((values.detach() if parcel.crossed else values, parcel.crossed and values.requires_grad))
+
+
+def _abandon(request: str) -> None:
+    _abandoned.append(request)
 
 
 def _collect(future: Future[_Parcel[tuple[Tensor, bool]]]) -> Tensor:
@@ -94,7 +114,7 @@ class Workers:
 
     def __init__(self, function: GridFunction, executor: Executor | None) -> None:
         self._function, self._executor = function, executor
-        self._settings = {name: value for name, value in vars(function).items() if name != "function"}
+        self._settings = {name: value for name, value in vars(function).items() if name not in ("function", "grid")}
         client = getattr(executor, "_client", None)
         self._dask: Any = client if hasattr(client, "nthreads") else None
 
@@ -113,6 +133,23 @@ class Workers:
         # A task, not scattered data: the scheduler can then give it to a new worker when the others have died.
         return sealed if self._dask is None else self._dask.submit(_same, sealed, pure=False)
 
+    def _job(self, chunk: Chunk, request: str) -> Job:
+        """The smaller of two ways to name the points. A box's nodes are computed, so its grid never travels."""
+        function, grid = self._function, self._function.grid
+        shorter = sum(map(len, chunk)) * grid.arity < sum(array.numel() for array in grid.arrays)
+        if isinstance(grid, BoxGrid) or (shorter and not function.trains_grid):
+            return Job(self._settings, function.arguments(chunk), request)
+        return Job(self._settings | {"grid": grid}, chunk, request)
+
+    def _withdraw(self, futures: Collection[Future[Any]], request: str, salvage: bool) -> list[Future[Any]]:
+        """Keep the jobs that have not started from doing so. Gives the futures that may still bring values."""
+        if self._dask is not None and salvage and futures:
+            # Dask's futures never report "running", and cancelling one drops its result.
+            with suppress(OSError):
+                self._dask.run(_abandon, request, on_error="ignore")
+                return list(futures)
+        return [future for future in futures if not future.cancel()]
+
     def run(
         self, chunks: Iterable[tuple[Label, Chunk]], receive: Callable[[Label, Chunk, Tensor], None], salvage: bool
     ) -> None:
@@ -122,6 +159,7 @@ class Workers:
                 receive(label, chunk, self._function(chunk))
             return
         pending: dict[Future[Any], tuple[Label, Chunk]] = {}
+        request = uuid.uuid4().hex
 
         def receive_some() -> None:
             for future in wait(pending, return_when=FIRST_COMPLETED).done:
@@ -129,15 +167,15 @@ class Workers:
 
         try:
             for label, chunk in chunks:
-                job = _Parcel((self._settings, chunk))
+                job = _Parcel(self._job(chunk, request))
                 pending[self._executor.submit(_evaluate, self._sealed, job)] = label, chunk
                 if len(pending) >= max(IN_FLIGHT, 2 * self.count):
                     receive_some()
             while pending:
                 receive_some()
         finally:
-            started = [future for future in pending if not future.cancel()]
+            started = self._withdraw(pending, request, salvage)
             for future in as_completed(started) if salvage else ():
-                if future.exception() is None:
+                if not future.cancelled() and future.exception() is None:
                     with suppress(ValueError):  # the first failure is the one to report
                         receive(*pending[future], _collect(future))

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from .grid import Grid
 from .patch import Selection
-from .state import TorchState
+from .state import TorchState, in_forward_mode
 
 FUNCTION_ARGS = ("vectors", "matrix", "scalars")
 
@@ -23,49 +24,36 @@ Chunk = Sequence[Selection]
 _SCALAR_COMPLAINTS = ("only one element", "to Scalar", "more than one", "scalar", "0-dimensional")
 
 
+NO_FORWARD_MODE = (
+    "Forward-mode derivatives do not pass through this call, so the tangent of the function's values would be lost. "
+    "Use torch.autograd.grad or backward(), or pass detach_evaluations=True."
+)
+
+
 @dataclass(frozen=True)
-class GridFunction:
-    """The black box, the grid that gives its arguments, and the state of torch in which it was handed over."""
+class BlackBox:
+    """The user's function, and the state of torch in which it was handed over."""
 
     function: Callable[..., Any]
-    grid: Grid
     function_arg: str
     outputs: int | None = None
     detached: bool = False
     state: TorchState = field(default_factory=TorchState.current)
 
     @property
-    def device(self) -> torch.device:
-        return self.grid.arrays[0].device
-
-    @property
-    def shape(self) -> list[int]:
-        """That of the train: the outputs, if they are named, are its last mode."""
-        return self.grid.shape if self.outputs is None else [*self.grid.shape, self.outputs]
-
-    @property
     def keeps_graphs(self) -> bool:
         return self.state.grad and not self.detached
 
-    def plainly_differentiable(self) -> bool:
-        """Whether it is known, without a call, that the values will carry a graph."""
-        plain = self.function_arg != "scalars" and any(array.requires_grad for array in self.grid.arrays)
-        return self.keeps_graphs and plain
+    def at(self, arguments: Callable[[], Tensor], own_process: bool = True) -> Tensor:
+        """The (count, outputs or 1) values, in the dtype that the function gave them. They may be NaN.
 
-    def arguments(self, chunk: Chunk, by_mode: bool = False) -> Tensor:
-        """A new (count, arity) matrix, column-major if `by_mode`."""
-        parts = [self.grid.arguments(points, by_mode) for points in chunk]
-        if len(parts) == 1:
-            return parts[0]
-        return torch.cat([part.T for part in parts], 1).T if by_mode else torch.cat(parts)
-
-    def __call__(self, chunk: Chunk, own_process: bool = True) -> Tensor:
-        """The (count, outputs or 1) values, in the dtype that the function gave them. They may be NaN."""
+        `arguments` makes their (count, arity) matrix, so that this too happens in the caller's state.
+        """
         with self.state.applied(own_process):
-            if any(array.requires_grad for array in self.grid.arrays):
-                chunk = [points.cloned() for points in chunk]  # a graph cannot hold indices from inference mode
-            matrix = self.arguments(chunk, by_mode=self.function_arg == "vectors")
-            values = self._checked(self._call(matrix), matrix.shape[0])
+            matrix = arguments()
+            values = self._checked(self._call(matrix), matrix.shape[0], matrix.device)
+            if not self.detached and in_forward_mode() and unpack_dual(values).tangent is not None:
+                raise ValueError(NO_FORWARD_MODE)
         return values.detach() if self.detached else values
 
     def _call(self, matrix: Tensor) -> Any:
@@ -83,23 +71,23 @@ class GridFunction:
                 error.args = (f"{error.args[0]}\n{hint}", *error.args[1:])
             raise
 
-    def _checked(self, output: object, count: int) -> Tensor:
-        values = output if isinstance(output, Tensor) else self._as_tensor(output)
+    def _checked(self, output: object, count: int, device: torch.device) -> Tensor:
+        values = output if isinstance(output, Tensor) else self._as_tensor(output, device)
         width = self.outputs or 1
         flat = width == 1 and (values.shape == (count,) or (count, values.dim()) == (1, 0))
         if values.shape != (count, width) and not flat:
             raise ValueError(
                 f"function returned shape {tuple(values.shape)} for {count} points. {self._advice(values, count)}"
             )
-        if values.device != self.device and self.function_arg != "scalars":
+        if values.device != device and self.function_arg != "scalars":
             raise ValueError(
-                f"function returned values on device {values.device} for arguments on {self.device}. "
+                f"function returned values on device {values.device} for arguments on {device}. "
                 "Return them on the device of the arguments."
             )
         # A copy, since the function may use its output buffer again.
-        return values.reshape(count, width).to(self.device, copy=True)
+        return values.reshape(count, width).to(device, copy=True)
 
-    def _as_tensor(self, output: object) -> Tensor:
+    def _as_tensor(self, output: object, device: torch.device) -> Tensor:
         try:
             array = np.array(output, order="C")
         except ValueError:  # ragged
@@ -109,7 +97,7 @@ class GridFunction:
                 f"function returned a {type(output).__name__} that does not hold numbers. "
                 "Return a torch tensor or a NumPy array with one number for each point."
             )
-        return torch.as_tensor(array, device=self.device)
+        return torch.as_tensor(array, device=device)
 
     def _advice(self, values: Tensor, count: int) -> str:
         if self.outputs is not None:
@@ -120,6 +108,43 @@ class GridFunction:
             f"Return one value for each point, in shape ({count},) or ({count}, 1), or {other}. "
             f"Check that function_arg={self.function_arg!r} is how it takes its arguments."
         )
+
+
+@dataclass(frozen=True)
+class GridFunction(BlackBox):
+    """A black box with the grid that gives its arguments."""
+
+    grid: Grid = field(kw_only=True)
+
+    @property
+    def device(self) -> torch.device:
+        return self.grid.arrays[0].device
+
+    @property
+    def shape(self) -> list[int]:
+        """That of the train: the outputs, if they are named, are its last mode."""
+        return self.grid.shape if self.outputs is None else [*self.grid.shape, self.outputs]
+
+    @property
+    def trains_grid(self) -> bool:
+        return any(array.requires_grad for array in self.grid.arrays)
+
+    def plainly_differentiable(self) -> bool:
+        """Whether it is known, without a call, that the values will carry a graph."""
+        return self.keeps_graphs and self.function_arg != "scalars" and self.trains_grid
+
+    def arguments(self, chunk: Chunk) -> Tensor:
+        """A new (count, arity) matrix, column-major for a function of vectors."""
+        if self.trains_grid:
+            chunk = [points.cloned() for points in chunk]  # a graph cannot hold indices from inference mode
+        by_mode = self.function_arg == "vectors"
+        parts = [self.grid.arguments(points, by_mode) for points in chunk]
+        if len(parts) == 1:
+            return parts[0]
+        return torch.cat([part.T for part in parts], 1).T if by_mode else torch.cat(parts)
+
+    def __call__(self, chunk: Chunk, own_process: bool = True) -> Tensor:
+        return self.at(lambda: self.arguments(chunk), own_process)
 
     def refusal(self, chunk: Chunk, values: Tensor) -> ValueError:
         """The error for the first of `values` that is not finite."""

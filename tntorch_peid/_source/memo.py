@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.linalg import working_dtype
+from .._limits import INTEGER_BYTES
 from .patch import Patch
 
 SMALL_RUN = 2**11  # merging runs this short takes no longer than searching one more
@@ -49,17 +50,20 @@ class Memo:
         with self._lock:
             held = self._values
             if self.size > held.shape[0]:
-                length, width = grown(held.shape[0], self.size), held.shape[1]
+                length, width = grown(held.shape[0], self.size, held.shape[1]), held.shape[1]
                 self._values = _table(held, length * width).fill_(math.nan).view(length, width)
                 self._values[: held.shape[0]] = held
             return self._values
 
     def __len__(self) -> int:
-        return self.size - int(self.values[: self.size, 0].isnan().sum())
+        return int((~self._values[:, 0].isnan()).sum())
+
+    def bytes_of(self, points: int) -> int:
+        return points * (INTEGER_BYTES["points"] + self._values.shape[1] * self._values.itemsize)
 
     def copy(self) -> Memo:
         twin = copy.copy(self)
-        twin._values, twin._runs, twin._lock = self.values.clone(), list(self._runs), threading.RLock()
+        twin._values, twin._runs, twin._lock = self._values.clone(), list(self._runs), threading.RLock()
         return twin
 
     def keys(self, patch: Patch) -> Tensor:
@@ -81,22 +85,27 @@ class Memo:
             if new.shape[0]:
                 given = torch.arange(self.size, self.size + new.shape[0], dtype=torch.int32, device=self.device)
                 self._add((keys.take(new), given))
-                slots.put_(new, given)
+                slots.index_copy_(0, new, given)
             return slots
 
     def any(self) -> bool:
         """Whether a value is not zero."""
-        return any(part.nan_to_num(0.0).any() for part in self.values.split(OWN_PAGES // 8))
+        return any(part.nan_to_num(0.0).any() for part in self._values.flatten().split(OWN_PAGES // 8))
 
     def lacks(self, slots: Tensor) -> Tensor:
-        return self.values[:, 0].index_select(0, slots).isnan()
+        """It does not grow the table, since the request may yet be refused."""
+        held = self._values[:, 0]
+        if not len(held):
+            return torch.ones_like(slots, dtype=torch.bool)
+        return held.index_select(0, slots.clamp_max(len(held) - 1)).isnan() | (slots >= len(held))
 
     def fill(self, slots: Tensor, values: Tensor) -> None:
         """Keep finite (count, width) `values`."""
         with self._lock, torch.inference_mode():  # in which the table may have been made
             if self.dtype is None or (values.is_complex() and not self.values.is_complex()):
                 self.dtype = values.dtype
-                self._values = self.values.to(working_dtype(values.dtype)).expand(-1, values.shape[1]).contiguous()
+                held = self.values[: self.size].to(working_dtype(values.dtype))
+                self._values = held.expand(-1, values.shape[1]).contiguous()
             self.values[slots] = values.detach().to(self.device).to(self._values.dtype)
             self.differentiable |= values.requires_grad
 
@@ -107,9 +116,9 @@ class Memo:
         self._runs.append(run)
 
 
-def grown(length: int, needed: int) -> int:
+def grown(length: int, needed: int, width: int = 1) -> int:
     """The next length of a table of slots. After a leap, it has room for the check that follows."""
-    return max(needed + needed // 32, length + length // 4) + SMALL_RUN
+    return max(needed + needed // 32, length + length // 4) + SMALL_RUN // width
 
 
 def _table(like: Tensor, length: int) -> Tensor:
@@ -124,7 +133,7 @@ def _merged(first: Run, second: Run) -> Run:
     places = torch.searchsorted(first[0], second[0]).add_(torch.arange(len(second[0]), device=second[0].device))
     others = places.new_ones(len(first[0]) + len(places), dtype=torch.bool).index_fill_(0, places, False)
     keys, slots = (
-        _table(old, len(others)).masked_scatter_(others, old).put_(places, new)
+        _table(old, len(others)).masked_scatter_(others, old).index_copy_(0, places, new)
         for old, new in zip(first, second, strict=True)
     )
     return keys, slots

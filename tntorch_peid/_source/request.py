@@ -79,7 +79,7 @@ class Request:
         else:
             order = torch.arange(len(inverse), device=inverse.device)
             first = torch.full_like(slots, len(order), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
-            self._fresh[span].zero_().put_(first, new)
+            self._fresh[span].zero_().index_copy_(0, first, new)
 
     def withdraw(self) -> None:
         """Forget that these points were asked for."""

@@ -19,6 +19,7 @@ from .function import Chunk
 from .grid import Grid
 from .memo import Memo
 from .patch import Patch
+from .progress import log
 
 CPU = torch.device("cpu")
 
@@ -33,9 +34,11 @@ def describe(grid: Grid) -> str:
 
 
 def require_same_grid(held: str | None, given: str) -> None:
-    if held not in (None, given):
+    if held is not None and held != given:
+        # Formats 1 and 2 have no checksum of the description, but other coordinates would change the whole digest.
+        doubt = "is damaged, or " * (len(held) == len(given) and sum(map(str.__ne__, held, given)) == 1)
         raise ValueError(
-            f"cache was made for another grid or dtype: it holds {held}, and this call has {given}. "
+            f"cache {doubt}was made for another grid or dtype: it holds {held}, and this call has {given}. "
             "Use a new SampleCache with another path."
         )
 
@@ -53,6 +56,7 @@ class Samples:
         self._choices: dict[bytes, bytes] = {}
         self._unwritten_rows: list[Row] = []
         self._unwritten_choices: dict[bytes, bytes] = {}
+        self._retry_above = 0
         self._lock = threading.Lock()
 
     def refresh(self) -> bool:
@@ -127,20 +131,25 @@ class Samples:
     def has_unwritten_values(self) -> bool:
         return bool(self._unwritten_rows)
 
-    def flush(self) -> None:
+    def flush(self, last: bool = False) -> None:
+        """After a failure, try again only when twice as much is waiting or the call ends, and wait for no lock."""
         with self._lock:
-            if self._file is None or not self._unwritten_rows:
+            if self._file is None or len(self._unwritten_rows) <= (0 if last else self._retry_above):
                 return
             try:
-                self._file.append(self.description, self._unwritten_rows, self._unwritten_choices)
+                self._file.append(self.description, self._unwritten_rows, self._unwritten_choices, self.failure is None)
             except ValueError as error:
-                self.failure = str(error)
+                if self.failure is None:
+                    log.warning("%s The run goes on, and keeps its values in memory.", error)
+                self.failure, self._retry_above = str(error), 2 * len(self._unwritten_rows)
             else:
-                self.failure, self._unwritten_rows, self._unwritten_choices = None, [], {}
+                self.failure, self._unwritten_rows, self._unwritten_choices, self._retry_above = None, [], {}, 0
 
     def _remember(self, row: Row) -> None:
         dtype: torch.dtype = getattr(torch, row.dtype)
         data = np.frombuffer(row.data, "<c16" if dtype.is_complex else "<f8").reshape(row.points, -1)
+        if len(row.indices) != row.points * self._modes * self._index_type.itemsize:
+            raise ValueError("cache is damaged: its chunks do not fit its grid. Move it away, or use another path.")
         indices, step = (
             np.frombuffer(row.indices, self._index_type).reshape(-1, self._modes),
             WORKSPACE // 8 // self._modes,

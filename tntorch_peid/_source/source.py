@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.linalg import cutoff, norm, widened, working_device, working_dtype
-from .._errors import require_memory
+from .._limits import Memory
 from .budget import NOTHING, Budget, Reserve
 from .dispatch import Label, Workers
 from .function import Chunk, GridFunction
@@ -24,6 +24,7 @@ from .patch import FEW_NUMBERS, Patch, Selection
 from .progress import Progress
 from .request import Request, Visits, only
 from .samples import Samples
+from .state import require_no_transform
 
 CHUNK_POINTS = 2**15  # larger calls fall out of the processor's cache
 CHUNK_NUMBERS = 2**19  # the same for points of many coordinates
@@ -58,6 +59,7 @@ class Source:
     def __init__(
         self, function: GridFunction, dtype: torch.dtype | None = None, evaluation: Evaluation | None = None
     ) -> None:
+        require_no_transform()
         self.evaluation = evaluation = evaluation or Evaluation()
         self.function, self.outputs = function, function.outputs
         self.shape, self.grid_shape = function.shape, function.grid.shape
@@ -65,7 +67,8 @@ class Source:
         self.budget = Budget(evaluation.max_evals, function.grid.shape, evaluation.rehearsal)
         self.budget.owes_gradient = function.plainly_differentiable()
         self.journal = Journal(evaluation.samples, evaluation.identity)
-        self.seconds = 0.0
+        self.memory, self.seconds = Memory(), 0.0
+        self.memory.is_complex = dtype is not None and dtype.is_complex
         self.before_request: Callable[[int], None] | None = None  # is told the price
         self._samples, self._dtype, self._values_eps = evaluation.samples, dtype, 0.0
         self._workers = Workers(function, evaluation.executor)
@@ -76,6 +79,8 @@ class Source:
     def adopt(self, visits: Visits) -> None:
         """Go on from these values of the function. Only before the first `sample`."""
         self.memo, self.visits = visits.memo, visits
+        self._others = self.memo.size - visits.count
+        self.memory.cached = self.memo.bytes_of(self._others)
         self._note_memo()
 
     @property
@@ -113,11 +118,6 @@ class Source:
 
     def as_result(self, x: Tensor) -> Tensor:
         return x.to(self.result_dtype).to(self.function.device)
-
-    def require_room(self, samples: int, remedy: str = "Lower oversampling or the ranks") -> None:
-        # What a cache holds from other calls is in the memo alone, which is half of a sample's memory.
-        idle = max(0, self.memo.size - self.used) * (self.outputs or 1) // 2
-        require_memory(samples + idle, self.dtype.itemsize, remedy + ", use a smaller cache" * (idle > samples))
 
     def sample(self, patches: Sequence[Patch], reserve: Reserve = NOTHING) -> list[Tensor]:
         """The (A, S, C) values of each patch. Raises OverBudget rather than eat into `reserve`."""
@@ -207,12 +207,19 @@ class Source:
         """What the methods are to see of the function's `values` on `patch`."""
         return values
 
+    @property
+    def _remedy(self) -> str:
+        return "Raise eps, or lower the ranks" if self.outputs is None else "Lower outputs"
+
     def _as_runs(self, patch: Patch) -> tuple[Patch, Tensor | None]:
         return (patch, None) if self.outputs is None else patch.without_last_mode()
 
     def _pay(self, request: Request, reserve: Reserve) -> None:
         samples, unpaid = self._samples, request.price
         self.budget.require(unpaid, reserve)
+        points = self.memo.size - self._others
+        # A table of many outputs is most of the memory, and is there twice while it grows.
+        self.memory.hold(self._remedy, points=points, values=points * (2 * self.outputs if self.outputs else 1))
         if self.before_request is not None:
             self.before_request(unpaid)
         if samples is not None and not self.budget.spent:
@@ -293,6 +300,7 @@ class Source:
             self._values_eps = max(self._values_eps, torch.finfo(dtype).eps)
         if self._dtype is None:
             self._dtype = torch.promote_types(dtype if inexact else self.result_dtype, torch.float32)
+        self.memory.is_complex = self._dtype.is_complex
         if dtype.is_complex and not self._dtype.is_complex:
             raise TypeError(
                 f"function returned {dtype} values, but the tensor is {self._dtype}, which would lose their imaginary "

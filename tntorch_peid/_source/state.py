@@ -21,6 +21,24 @@ def _autocasts() -> tuple[tuple[str, torch.dtype], ...]:
     return tuple((kind, torch.get_autocast_dtype(kind)) for kind in AUTOCAST_DEVICES if torch.is_autocast_enabled(kind))
 
 
+def in_forward_mode() -> bool:
+    """Whether this is inside `forward_ad.dual_level`."""
+    return bool(torch.autograd.forward_ad._current_level >= 0)
+
+
+def in_transform() -> bool:
+    """Whether this is inside `grad`, `vmap` or another transform of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def require_no_transform() -> None:
+    if in_transform():
+        raise ValueError(
+            "This call cannot run inside torch.func.grad, vmap, jvp or their like, since it chooses its points by "
+            "the function's values. Call it outside, and use torch.autograd.grad or backward() on its result."
+        )
+
+
 @dataclass(frozen=True)
 class TorchState:
     dtype: torch.dtype

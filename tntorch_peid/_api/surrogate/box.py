@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..._algebra import polynomials
 from ..._algebra.linalg import widened, working_device
-from ..._errors import require_size
+from ..._limits import require_size
 from ..._source.grid import BoxGrid, bit_modes
-from ..options import as_points, plain, whole_number
+from ..._source.state import in_transform
+from ..options import as_hints, as_points, plain, whole_number
 
 FINEST = 1023  # nodes of an adaptive axis; a function that needs more is better served by bits
 MOST_NODES = 2048  # a rule takes cubic time
@@ -44,7 +45,9 @@ def _read_bounds(bounds: Any, dtype: torch.dtype, device: Any) -> Tensor:
     box = as_points(bounds, "bounds", (2,), "one (low, high) for each axis")
     if not len(box) or box.is_complex():
         raise ValueError(f"bounds must hold real numbers, found {bounds!r}. Give one (low, high) for each axis.")
-    box = box.to(dtype, copy=True).to(device or box.device)
+    if device is None:
+        device = box.device if isinstance(bounds, Tensor) else torch.get_default_device()
+    box = box.to(dtype, copy=True)
     widths = box[:, 1] - box[:, 0]
     for problem, bad in (("is not finite", ~widths.isfinite()), ("is reversed or empty", widths <= 0)):
         if bad.any():
@@ -53,7 +56,7 @@ def _read_bounds(bounds: Any, dtype: torch.dtype, device: Any) -> Tensor:
                 f"bounds[{axis}] = {tuple(box[axis].tolist())} {problem}. Give finite (low, high) with low < high; "
                 "map an infinite range to a finite one inside the function."
             )
-    return box
+    return box.to(device)
 
 
 def _per_axis(value: Any, name: str, axes: int, most: int, why: str) -> list[int]:
@@ -68,17 +71,24 @@ def _per_axis(value: Any, name: str, axes: int, most: int, why: str) -> list[int
     return counts
 
 
+def outside(points: Tensor, bounds: Tensor) -> Tensor:
+    """For each coordinate of (P, d) points, whether it is out of bounds by more than its rounding or theirs."""
+    slack = 2 * max([torch.finfo(x.dtype).eps for x in (points, bounds) if x.is_floating_point()]) * bounds.abs()
+    return ~((points >= bounds[:, 0] - slack[:, 0]) & (points <= bounds[:, 1] + slack[:, 1]))
+
+
 def require_inside(points: Tensor, bounds: Tensor, name: str) -> None:
-    """A point may be outside by its own rounding, or by that of the bounds."""
-    kinds = [x.dtype for x in (points, bounds) if x.is_floating_point()]
-    slack = 2 * max(torch.finfo(kind).eps for kind in kinds) * bounds.abs()
-    outside = ~((points >= bounds[:, 0] - slack[:, 0]) & (points <= bounds[:, 1] + slack[:, 1]))
-    if outside.any():
-        row, axis = outside.nonzero()[0].tolist()
-        raise ValueError(
+    strays = outside(points, bounds)
+    if not torch.func.debug_unwrap(strays.any()).any():  # under vmap, of the whole batch
+        return
+    found = f"{name} is outside the box"
+    if not in_transform():
+        row, axis = strays.nonzero()[0].tolist()
+        found = (
             f"{name}[{row}] is outside the box: it has {points[row, axis].item()} on axis {axis}, whose bounds are "
-            f"{tuple(bounds[axis].tolist())}. Leave the point out, or fit on larger bounds."
+            f"{tuple(bounds[axis].tolist())}"
         )
+    raise ValueError(f"{found}. Leave the point out, or fit on larger bounds.")
 
 
 def mode_coordinates(points: Tensor, bounds: Tensor, bits: Sequence[int]) -> list[Tensor]:
@@ -96,10 +106,9 @@ def mode_coordinates(points: Tensor, bounds: Tensor, bits: Sequence[int]) -> lis
 
 def nearest_indices(hints: Any, grid: BoxGrid) -> Tensor:
     """The grid indices that are nearest to (K, d) coordinates."""
-    points, bounds = as_points(hints, "hints", (grid.arity,), "coordinates"), grid.arrays[0]
+    points, bounds = as_hints(hints, (grid.arity,), "coordinates"), grid.arrays[0]
     points = points.to(bounds.dtype if points.device != bounds.device else points.dtype).to(bounds.device)
     require_inside(points, bounds, "hints")
     places = mode_coordinates(widened(points), widened(bounds), grid.bits)
-    return torch.stack(
-        [(x[:, None] - rule.nodes).abs().argmin(1) for x, rule in zip(places, grid.rules, strict=True)], 1
-    )
+    middles = [(rule.nodes[1:] + rule.nodes[:-1]) / 2 for rule in grid.rules]
+    return torch.stack([torch.bucketize(x.contiguous(), m) for x, m in zip(places, middles, strict=True)], 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import shutil
 import uuid
 import zlib
 from pathlib import Path
@@ -48,6 +49,9 @@ def write(path: File, state: dict[str, Tensor], info: dict[str, Any]) -> None:
         raise ValueError(f"path must name a file in a folder that exists, found '{path}'. Correct it.")
     draft = target.with_name(f".{uuid.uuid4().hex}")  # so that a failure leaves an earlier file whole
     try:
+        draft.touch()
+        if target.exists():
+            shutil.copymode(target, draft)  # before the content, which may be private
         draft.write_bytes(buffer.getvalue())
         draft.replace(target)
     finally:

@@ -99,6 +99,9 @@ class FitReport(Report):
         info = self._figures(outcome)
         return self._build(self._padded(self._coefficients(outcome.train)[0]), info), info
 
+    def _cores(self, outcome: Outcome, graph: bool) -> list[Tensor]:
+        return self._coefficients(outcome.train)[0]
+
     def _result(self) -> Any:
         surrogate = self._build(self._padded(self.cores), self._figures(self.outcome) | self._record())
         return (surrogate, surrogate.info) if self.options.return_info else surrogate

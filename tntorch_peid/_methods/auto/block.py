@@ -88,10 +88,11 @@ class Block:
         if len(patches) > len(parts):
             ledger.note(tests, sampled[-1].flatten())
             self.watch(places, sampled[-1].flatten())
-        self.values = old.new_empty(shape)
-        self.values[:a, :s, :c] = old
+        new = old.new_empty(shape)
+        new[:a, :s, :c] = old
         for part, values in zip(parts, sampled, strict=False):
-            self.values[part] = values
+            new[part] = values
+        self.values = new  # last, so that Ctrl-C leaves a block from which a later call can go on
 
     def fit(self, rows: Rows, columns: Rows) -> Core:
         """The samples over their rows' and columns' prominence, in the mode's basis."""

@@ -26,7 +26,9 @@ def _loop(run: Steps) -> Outcome:
             continue
         score = run.check()
         enough, stalled = run.is_enough(score), run.has_stalled(score)
-        if not (enough or stalled):
+        if run.follow_hints(score):
+            pass
+        elif not (enough or stalled):
             run.try_harder(score)
         elif not run.hunt(score, stalled and not enough):
             return run.finish("precision" if enough else "stalled")

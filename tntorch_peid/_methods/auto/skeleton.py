@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import copy
+import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -100,6 +101,7 @@ class Skeleton:
         (rows, columns), source = self.around(block.k), self.source
         allowance = max(LEAST_FIBRES, len(block.mode.points))
         while True:
+            self._require_memory()
             block.sample(rows, columns, self.ledger, self.sampler, reserve)
             core = block.fit(rows, columns)
             most = allowance
@@ -110,6 +112,17 @@ class Skeleton:
             if not taken:
                 return core
             allowance -= taken
+
+    def _require_memory(self) -> None:
+        """A core has about as many parameters as its block has entries, but no more than its neighbours can fill."""
+        counts = [[*map(len, self.around(block.k)), len(block.mode.points)] for block in self.blocks]
+        ranks = [1, *(min(after[0], before[1]) for before, after in itertools.pairwise(counts)), 1]
+        parameters = sum(
+            a * points * b for (a, b), (_, _, points) in zip(itertools.pairwise(ranks), counts, strict=True)
+        )
+        self.source.memory.hold(
+            "Raise eps, or lower the ranks", entries=sum(map(math.prod, counts)), parameters=parameters
+        )
 
     def grow(
         self, step: int, backward: bool, frame: Tensor, core: Core, points: Tensor, count: int, most: int
@@ -128,12 +141,15 @@ class Skeleton:
         pool = apply_left(frame, core.slices(points)).flatten(0, 1)
         standing = prominence(pool).maximum(least.repeat_interleave(len(points)))
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
-        taken, point = (rows.newest[:, None] == points).nonzero().unbind(1)
-        free[rows.parents[taken], point] = False
+        place = points.new_full((core.size,), -1).index_copy_(
+            0, points, torch.arange(len(points), device=points.device)
+        )
+        taken = (place[rows.newest] >= 0).nonzero()[:, 0]
+        free[rows.parents[taken], place[rows.newest[taken]]] = False
         free, family = free.view(-1), self._family(backward)
         while len(rows) < most:
             # A point that few rows use yet shows more of its mode than one more use of a worn point.
-            uses = (rows.newest[:, None] == points).sum(0)
+            uses = rows.newest.bincount(minlength=core.size)[points]
             worn = (standing**TEMPER).view(-1, len(points)) * (uses - (uses.min() - 1))
             tempered = held / rows.prominence[:, None] ** TEMPER, pool / worn.view(-1, 1)
             wanted, allowed = min(count, most) - len(rows), most - len(rows) if family == 1 else 1

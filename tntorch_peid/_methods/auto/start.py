@@ -40,10 +40,6 @@ def begin(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[S
         skeleton = Skeleton.continued(task.state, ledger, task.sampler)
     else:
         skeleton, growth = _from_a_train(task, ledger, form, reserve)
-    everywhere = range(len(skeleton.blocks))
-    if len(task.hints):
-        for point, value in zip(task.hints, ledger.at(task.hints), strict=True):
-            skeleton.include(point, value[None], everywhere)
     return skeleton, growth
 
 
@@ -86,7 +82,7 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, reserve: Reserve)
     fibres = [known_fibres(centre, source.floor, task.sampler) for centre in form.centres]
     skeleton = _skeleton(task, ledger, fibres, growth.level, counts)
     points = [len(block.mode.points) for block in skeleton.blocks]
-    source.require_room(block_sizes(source.shape, counts, points))
+    source.memory.require_samples(block_sizes(source.shape, counts, points), "Lower oversampling or the ranks")
     for tenths in range(10, -1, -1):
         fitted = [rank + (count - rank) * tenths // 10 for count, rank in zip(counts, own, strict=True)]
         price = block_sizes(source.shape, fitted, points) + sum(block.mode.tests for block in skeleton.blocks)

@@ -13,7 +13,7 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.indices import positions
 from ..._algebra.rounding import from_dense, rounded
 from ..._algebra.train import Train, entries, ranks_of
-from ..._errors import OverBudget
+from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
 from ..checks.estimate import Check, entry_share
 from ..checks.hunt import Hunt
@@ -50,6 +50,7 @@ class Steps:
         self._pivots_made = task.hints[:0]  # after checks too, where the hunt keeps only its own finds
         self._pivots_everywhere = task.hints[:0]  # those that a few bonds did not mend
         self._is_checked = True
+        task.latest.result = lambda: self._outcome("running")
         if task.show is not None:
             task.source.before_request = self._show
 
@@ -70,7 +71,6 @@ class Steps:
             self._contest.look()
             self._skeleton, self._growth = begin(self._task, self._ledger, self._contest.check, self._reserve)
         before = self._skeleton.extent
-        self._source.require_room(before + self._source.used)
         swept = sweep(self._skeleton, self._growth, self._sweeps % 2 == 1, self._reserve)
         if self.form is None and self._task.start is not None and self._task.state is None:
             self._skeleton.weigh(swept.form, anew=True)  # the input may be nothing like the function
@@ -119,6 +119,25 @@ class Steps:
 
     def is_out_of_checks(self) -> bool:
         return len(self._contest.history) == self._task.most_checks
+
+    def follow_hints(self, score: Score) -> bool:
+        """Make pivots of the hints at which the train is far off. Whether there were any."""
+        hints, form = self._task.hints, self.form
+        assert form is not None
+        if not len(hints) or not len(hints := hints[positions(hints, self._pivots_everywhere) < 0]):
+            return False
+        errors, order = ((entries(form.left, hints) - self._source.at(hints)).abs() / form.prominence(hints)).sort(
+            descending=True
+        )
+        far = errors > SURPRISE * max(self._growth.aim, score.wide_error) * form.size
+        taken = self._skeleton.absorb(
+            self._source.journal.settle("hints", hints[order[far]]), self._reserve, everywhere=True
+        )
+        self._pivots_everywhere = torch.cat([self._pivots_everywhere, taken])
+        if len(taken):
+            self._skeleton.weigh(form)
+            self._growth.after_find()
+        return len(taken) > 0
 
     def try_harder(self, score: Score) -> None:
         assert self.form is not None
@@ -183,7 +202,7 @@ class Steps:
 
     def take_whole_grid(self) -> None:
         source = self._source
-        source.require_room(2 * math.prod(source.shape))
+        source.memory.require_samples(2 * math.prod(source.shape), "Lower outputs, or use shorter modes")
         check = Check(source, self._task.sampler).in_full()
         exact = rounded(from_dense(check.values, source.shape), [UNLIMITED] * (len(source.shape) - 1), source.floor)
         self._contest.judge_exactly(check, Canonical.of(exact))
@@ -202,7 +221,8 @@ class Steps:
         left = budget.available(Reserve(0, self._reserve.ranks))
         count = left if reason == "max_evals" else min(left, self._contest.size * (not self._is_checked))
         if self.form is not None and not budget.rehearsal and count >= (self._contest.size if self._is_checked else 1):
-            self.check(int(count))
+            with suppress(OverMemory):
+                self.check(int(count))
         return self._outcome(reason)
 
     def _outcome(self, reason: str) -> Outcome:

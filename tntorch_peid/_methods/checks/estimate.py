@@ -72,6 +72,7 @@ class Check:
     def extend(self, count: int, reserve: Reserve = NOTHING, *, unused: bool = False) -> Check:
         """Take in `count` more points; with `unused`, that many which the run has not asked for, if it finds them."""
         source, laws = self._source, self._laws
+        source.memory.require("Lower val_size", indices=(len(self.points) + count) * len(self._shape))
         share = -(-count * (SPARE_DRAWS if unused else 1) // (len(laws) + 1))
         drawn = [self._sampler.spread(self._shape, share), *(self._sampler.by_magnitude(law, share) for law in laws)]
         # In turns, so that every head of the list is a fair mixture.

@@ -99,7 +99,10 @@ class Hunt:
         sparse = self._sparse_windows(form, blocks, rows, columns, level)
         concentrated = float(uniform.abs().median()) <= min(BROAD, max(CONCENTRATED, SURPRISE * level)) * form.size
         wary = bool(sparse) or len(self.reported) > 0
-        counts = [int((LEAST_PROBES + WINDOW_SHARE * patch.count) * (1 + wary)) for patch, _ in blocks[:-1]]
+        counts = [
+            int((LEAST_PROBES + WINDOW_SHARE * patch.count / (source.outputs or 1)) * (1 + wary))
+            for patch, _ in blocks[:-1]
+        ]
         points = self._probes(form, rows, columns, counts, wary) + among_repeats(form, *sides, counts, level, sampler)
         if "spread" not in self._done:
             points += self._spread(uniform, concentrated, sum(map(len, points)), reserve)

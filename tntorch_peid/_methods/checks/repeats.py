@@ -79,6 +79,8 @@ def among_repeats(
     """
     points = []
     for k, (bond, count) in enumerate(zip(form.bonds, counts, strict=True)):
+        if len(columns[k].index) == len(columns[k + 1].index) * form.left[k + 1].size:
+            continue  # every column is held
         if form.left[k].size > LONG * len(rows[k + 1].index) or form.left[k + 1].size > LONG * len(columns[k].index):
             continue
         heads = _Children(rows[k], form.left[k], rows[k + 1], bond, level)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
-from ..._algebra.indices import empty_prefix, extended, positions, with_point
+from ..._algebra.indices import block_sizes, empty_prefix, extended, positions, with_point
 from ..._algebra.linalg import norm, pseudo_inverse
 from ..._algebra.pivots import IndexSets
 from ..._algebra.train import Train, left_orthogonal, ranks_of
@@ -119,8 +119,11 @@ def cross(task: Task, reserve: Reserve = NOTHING) -> Outcome:
     """
     source, ledger = task.source, Ledger(task.source)
     if not task.target.promises_eps:
-        source.require_room(parameters(source.shape, task.target.ranks), "Lower ranks_tt")
+        source.memory.require_samples(parameters(source.shape, task.target.ranks), "Lower ranks_tt")
+    hinted = block_sizes(source.shape, [len(task.hints)] * (len(source.shape) - 1), source.shape)
+    source.memory.require_samples(hinted, "Pass fewer hints")
     state = _Cross(task, ledger, reserve)
+    task.latest.result = lambda: Outcome(state.train(task.target.ranks), math.nan, 1.0, "running", pivots=state.pivots)
     try:
         return _converge(task, state, ledger, reserve)
     except OverBudget:
@@ -139,7 +142,7 @@ def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Ou
     earlier: list[int] = []
     looked_at, gained_at, least_error = YOUNG, YOUNG, math.inf
     while True:
-        source.require_room(source.used, "Raise eps, or lower the ranks")
+        source.memory.require_samples(source.used, "Raise eps, or lower the ranks")
         threshold = max(eps * size, NOISE * source.precision * state.peak)
         room = [k for k in order if len(state.rows[k + 1]) < target.ranks[k] + spare[k]]
         grew = any([state.grow(k, threshold) for k in room])

@@ -25,6 +25,7 @@ from .sweep import Bonds, Meeting, Sweep
 
 ALPHA = 3.0  # the paper gives none; more than this doubles the cost for little gain
 DEEPEST = 5  # the paper stops at d = 10; beyond it, its schedule would cost d^3
+SMALLER = "Lower oversampling or the ranks"
 
 
 def one_sided(d: int) -> list[int]:
@@ -53,13 +54,14 @@ def run(sweep: Sweep, middles: Callable[[int], list[int]], task: Task) -> Outcom
     ranks = [1] * len(target.ranks) if target.promises_eps else target.ranks
     counts = [rank + p for rank, p in zip(ranks, task.oversampling or schedule(source.shape), strict=True)]
     blocks = passes * block_sizes(source.shape, counts, source.shape)
-    source.require_room(blocks)
+    source.memory.require_samples(blocks, SMALLER)
     reserve = NOTHING
     if not target.promises_eps and source.budget.binds:
         # The start gets what the method leaves, so the need that a refusal names is always enough.
         reserve = Reserve(min(blocks + CHECK_POINTS, math.prod(source.grid_shape)), ranks)
         source.budget.require(greedy.least_price(source.shape, ranks), reserve)
     start = greedy.cross(task, reserve)
+    task.latest.result = lambda: start
     if task.show:
         task.show(start)
     try:
@@ -72,9 +74,12 @@ def run(sweep: Sweep, middles: Callable[[int], list[int]], task: Task) -> Outcom
 def _refine(sweep: Sweep, middles: Callable[[int], list[int]], task: Task, start: Train) -> Outcome:
     """The mean of one train for each middle core, checked on fresh points but never replaced by the input."""
     source, target, d = task.source, task.target, len(start)
+    source.memory.require_samples(
+        block_sizes(source.shape, [len(task.hints)] * (d - 1), source.shape), "Pass fewer hints"
+    )
     bonds = functools.reduce(Bonds.including, task.hints, _bonds(task, start))
     counts = [bonds.total(k, max(a, b, key=len)) for k, (a, b) in enumerate(zip(bonds.left, bonds.right, strict=True))]
-    source.require_room(len(middles(d)) * block_sizes(source.shape, counts, source.shape))
+    source.memory.require_samples(len(middles(d)) * block_sizes(source.shape, counts, source.shape), SMALLER)
     ranks = list(map(min, counts, target.ranks))
     reserve, ledger = Reserve(check_cost(source.grid_shape), ranks), Ledger(source)
 
