@@ -1,1 +1,6 @@
-"""The benchmark: `python -m benchmarks`. docs/benchmark.md has its figures."""
+"""The measurements of docs/benchmark.md."""
+
+import os
+
+# Before NumPy is imported. Its BLAS threads fight torch's for the cores, which slows tn.cross up to tenfold.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"

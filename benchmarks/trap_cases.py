@@ -152,6 +152,39 @@ def lorentzians(name: str) -> Trap:
     return Trap(name, lambda x: peak(x, 0.25) + 0.95 * peak(x, 0.75), [_axis(0, 1, 64)] * 3, 1e-4)
 
 
+def _reciprocal(x: Tensor) -> Tensor:
+    return 1 / (1 + x.sum(1))
+
+
+def short_diagonal(name: str, pair: tuple[int, int], low: float, high: float, n: int = 32, d: int = 4) -> Trap:
+    """A smooth function that is 5% higher on a piece of the diagonal of two variables."""
+
+    def function(x: Tensor) -> Tensor:
+        first, second = x[:, pair[0]], x[:, pair[1]]
+        return _reciprocal(x) * (1 + 0.05 * ((first == second) & (first > low) & (first <= high)).double())
+
+    return Trap(name, function, [_axis(0, 1, n)] * d, 1e-6)
+
+
+def disc(name: str, centre: tuple[float, float], radius: float, bits: int = 10) -> Trap:
+    def inside(x: Tensor, y: Tensor) -> Tensor:
+        return ((x - centre[0]).hypot(y - centre[1]) < radius).double()
+
+    return Trap(name, *on_bits(inside, 1, bits, 2), 1e-6)
+
+
+def comb(name: str, places: Sequence[float], width: float, bits: int = 20) -> Trap:
+    """Narrow teeth on a background that hides their tails."""
+    return line(name, lambda x: (5 * x).cos() + sum(0.1 / ((x - p) / width).square().exp() for p in places), bits, 1e-6)
+
+
+# A run sees a part of each feature, and has to look for the rest.
+HALF_SEEN = [
+    short_diagonal("short diagonal", (1, 3), 0.9, 1),
+    disc("disc", (0.4, 0.55), math.sqrt(0.004)),
+    comb("comb", [0.13, 0.41, 0.58, 0.93], 2e-4),
+]
+
 TRAPS = [
     banded("identity", {0: 1}, 10, fused=False),
     banded("laplacian", {-1: -1, 0: 2, 1: -1}, 10, fused=True),

@@ -44,6 +44,20 @@ def _line(random: Generator) -> Trap:
     return traps.staircase("", jumps, kinks, int(random.integers(16, 21)))
 
 
+def _diagonal(random: Generator) -> Trap:
+    first, second = sorted(random.choice(4, 2, replace=False).tolist())
+    low = random.uniform(0, 0.85)
+    return traps.short_diagonal("", (first, second), low, low + random.uniform(0.12, 0.2), int(random.integers(24, 33)))
+
+
+def _disc(random: Generator) -> Trap:
+    return traps.disc("", tuple(random.uniform(0.2, 0.8, 2)), random.uniform(0.05, 0.08), 9)
+
+
+def _comb(random: Generator) -> Trap:
+    return traps.comb("", random.random(random.integers(3, 7)).tolist(), random.uniform(1.5e-4, 4e-4), 18)
+
+
 FAMILIES: dict[str, Callable[[Generator], Trap]] = {
     "half space": lambda random: _of_weighted_sum(random, lambda s: 0.5 + (s > 0).double()),
     "kink along a plane": lambda random: _of_weighted_sum(random, lambda s: 0.1 + s.clamp_min(0)),
@@ -51,6 +65,9 @@ FAMILIES: dict[str, Callable[[Generator], Trap]] = {
     "median": lambda random: _of_order(random, traps.median),
     "stepped pit": lambda random: _of_order(random, traps.pit),
     "line with jumps and kinks": _line,
+    "short diagonal": _diagonal,
+    "disc": _disc,
+    "comb": _comb,
 }
 
 
