@@ -98,8 +98,8 @@ def quick(seeds: int, against: str) -> None:
         _ = problem.reference  # stored before two processes would both write it
     for case in filter(None, map(cases.SMOOTH.get, FIXED)):
         _ = case.truth
-    with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
         workers = [_start(package, max(2, seeds)) for package in (Path(folder), ROOT)]
         outputs = [worker.communicate()[0] for worker in workers]
     if any(worker.returncode for worker in workers):

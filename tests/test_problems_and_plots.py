@@ -7,7 +7,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 
-from tntorch_peid import plots, problems
+from tntorch_peid import peid_cross, plots, problems
 
 
 def matern(x):
@@ -94,3 +94,14 @@ def test_plots_refuse(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plots.against_evaluations(RUNS)
+
+
+def test_the_history_of_a_run():
+    pyplot.switch_backend("agg")
+    info = peid_cross(*problems.hilbert(4, 30), return_info=True)[1]
+    ax = plots.history(info)
+    assert ax.lines[0].get_xydata()[-1].tolist() == [info["nsamples"], info["val_eps"]]
+    assert [text.get_text() for text in ax.get_legend().get_texts()][-2:] == ["search: clean", "end: eps"]
+    with pytest.raises(ValueError, match="no 'history'"):
+        plots.history({})
+    pyplot.close("all")

@@ -1,4 +1,4 @@
-"""Error against oversampling and against evaluations. Drawing needs matplotlib, the extra `plots`."""
+"""Pictures of runs and of surrogates. Drawing needs matplotlib, the extra `plots`."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ._methods import METHODS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["against_evaluations", "against_oversampling"]
+__all__ = ["against_evaluations", "against_oversampling", "history"]
 
 Runs = Mapping[str, Sequence[Mapping[str, Any]]]
 
@@ -53,6 +53,52 @@ def against_evaluations(runs: Runs, *, quantity: str = "val_eps", ax: Axes | Non
     return _draw(_column(runs, "nsamples"), runs, quantity, ax, "function evaluations", "log")
 
 
+def history(info: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+    """The estimated error of one run against its evaluations, with the largest rank and what each search found.
+
+    Args:
+        info: From `return_info=True`, or a surrogate's `info`.
+        ax: The axes to draw on and return. By default a new figure is made.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+        ValueError: If `info` has no "history", as that of `tntorch.cross` has not.
+    """
+    if not isinstance(info, Mapping) or not info.get("history"):
+        raise ValueError("info has no 'history'. Pass the info of peid_cross or peid_refine, or a surrogate's info.")
+    ax = ax or _pyplot().subplots(figsize=(7, 4), layout="constrained")[1]
+    items = [item for item in info["history"] if item["error"] > 0]
+    counts, errors = ([item[key] for item in items] for key in ("evaluations", "error"))
+    ax.plot(counts, errors, color="C0", marker="o", markersize=4, label="estimate, with the largest rank")
+    for _, (first, *_) in itertools.groupby(items, key=lambda item: item["rank"]):
+        place = first["evaluations"], first["error"]
+        ax.annotate(str(first["rank"]), place, xytext=(-4, -12), textcoords="offset points", color="C0", ha="right")
+    marked = [item for item in items if item["step"] != "check"]
+    for number, label in enumerate(dict.fromkeys(f"{item['step']}: {item['result']}" for item in marked), 1):
+        own = [item for item in marked if f"{item['step']}: {item['result']}" == label]
+        style: dict[str, Any] = {
+            "marker": _MARKERS[number % len(_MARKERS)],
+            "markersize": 9,
+            "fillstyle": "none",
+            "linestyle": "",
+        }
+        ax.plot(*([item[key] for item in own] for key in ("evaluations", "error")), f"C{number}", label=label, **style)
+    ax.set(xlabel="function evaluations", ylabel="estimated relative error", yscale="log", title="History of the run")
+    ax.set_xlim(left=0)
+    ax.margins(y=0.1)
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return ax
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("tntorch_peid.plots needs matplotlib. Run: pip install matplotlib") from error
+    return pyplot
+
+
 def _column(runs: Runs, key: str) -> dict[str, Sequence[float]]:
     for label, infos in runs.items():
         if not all(isinstance(info, Mapping) and key in info for info in infos):
@@ -85,12 +131,7 @@ def _draw(
     abscissas: Mapping[str, Sequence[float]], runs: Runs, quantity: str, ax: Axes | None, xlabel: str, xscale: str
 ) -> Axes:
     ordinates = _column(runs, one_of(quantity, "quantity", _QUANTITIES))
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("tntorch_peid.plots needs matplotlib. Run: pip install matplotlib") from error
-        ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax = ax or _pyplot().subplots(figsize=(7, 4), layout="constrained")[1]
     from matplotlib.ticker import NullFormatter
 
     for label, number in _styles(runs).items():

@@ -298,3 +298,11 @@ def test_a_damaged_or_newer_file(fitted, tmp_path):
     torch.save(torch.load(io.BytesIO(data)) | {"format": 2}, path)
     with pytest.raises(ValueError, match="version 2, newer .* Upgrade"):
         Surrogate.load(path)
+
+
+def test_a_looser_eps_costs_no_more_in_many_variables():
+    def quadratic(x):
+        return x.sum(1) + x[:, :5].sum(1).square()
+
+    loose, tight = (Surrogate.fit(quadratic, [(0, 1)] * 30, "matrix", eps=eps, seed=0) for eps in (1e-2, 1e-4))
+    assert loose.info["nsamples"] < 1.2 * tight.info["nsamples"]

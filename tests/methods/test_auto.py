@@ -111,7 +111,7 @@ def test_a_spike_that_only_the_input_knows_is_kept(seed):
     x = dense(*problems.thin_plate(4, 30))
     x[7, 21, 3, 12] += x.norm() / 10
     start = judge.tt_svd(x, [4] * 3)
-    assert error(peid_refine(start, **table(x), seed=seed), x) <= 1.05 * error(start, x)
+    assert error(peid_refine(start, **table(x), seed=seed), x) <= (1 + 1e-9) * error(start, x)
 
 
 def test_given_pivots_reveal_a_spike():

@@ -97,10 +97,12 @@ def test_a_budget_alone_does_not_warn_of_the_default_eps():
 
 def test_tightening_costs_only_the_difference():
     problem = problems.matern(6, 50)
-    counted = Counted(problem.function)
-    tighter = peid_refine(*peid_cross(counted, problem.domain, eps=1e-4, seed=0, return_info=True), eps=1e-6, seed=0)
-    assert sampled_error(tighter, None, *problem) < 1e-6
-    assert counted.count < 1.25 * peid_cross(*problem, eps=1e-6, seed=0, return_info=True)[1]["nsamples"]
+    counted, direct = Counted(problem.function), 0
+    for seed in range(3):
+        first = peid_cross(counted, problem.domain, eps=1e-4, seed=seed, return_info=True)
+        assert sampled_error(peid_refine(*first, eps=1e-6, seed=seed), None, *problem) < 1e-6
+        direct += peid_cross(*problem, eps=1e-6, seed=seed, return_info=True)[1]["nsamples"]
+    assert counted.count < 1.25 * direct
 
 
 def test_tightening_notices_that_the_function_has_changed():

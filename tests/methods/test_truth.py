@@ -20,6 +20,8 @@ FOUR_JUMPS = {0.229539: 0.61343, 0.5501985: 0.31195, 0.7892338: 0.07591, 0.74778
 CASES = [
     *((TRAPS[name], 0) for name in ("identity", "laplacian", "mixture", "wide ridges", "step", "kink", "two-peaks")),
     *((TRAPS[name], 9) for name in ("lifetimes", "low resonance", "shift", "far band", "late step", "lorentzians")),
+    *((trap, seed) for trap in traps.HALF_SEEN[::2] for seed in (0, 1)),
+    (traps.disc("a disc", (0.4, 0.55), 0.0632, 8), 0),
     (traps.banded("carry past a window", {16: -1, 3: 1, -31: 2}, 8, fused=True), 118),
     (traps.mixture("two bells", 2, 8, 30, 0.25, 94), 14),
     (step_and_kink(0.48131574622039175, 0.6352003323059805), 1017),
@@ -46,7 +48,7 @@ def test_traps(trap, seed):
 
 
 @pytest.mark.parametrize("name", ["identity", "laplacian", "mixture", "step", "two-peaks"])
-def test_greedy_cross_hunts_too(name):
+def test_greedy_cross_searches_too(name):
     trap = TRAPS[name]
     assert trap.error(greedy_cross(**trap.source, eps=trap.eps, seed=0).cores) < 3 * trap.eps
 
@@ -106,3 +108,22 @@ def test_rounded_nodes_warn_only_where_it_matters():
 def test_one_lucky_check_does_not_end_a_run_that_earlier_points_refute(seed):
     case = cases.varied()["maximum"]
     assert case.error(peid_cross(**case.source, ranks_tt=case.ranks, seed=seed).cores) < 1.03 * case.best
+
+
+@pytest.mark.parametrize("call", [peid_cross, greedy_cross])
+def test_a_capped_run_that_a_search_refutes_does_not_say_eps(call):
+    """A check sees nothing but the constant."""
+    x = torch.ones([20] * 4)
+    x[0, 19, 0, 19] = 5
+    with pytest.warns(PeidWarning, match="rmax"):
+        assert call(**table(x), rmax=1, seed=0, return_info=True)[1]["stop_reason"] == "rmax"
+
+
+def test_the_history_tells_what_was_checked_and_found():
+    trap = TRAPS["largest"]
+    info = peid_cross(**trap.source, eps=trap.eps, seed=0, return_info=True)[1]
+    history, counts = info["history"], [item["evaluations"] for item in info["history"]]
+    assert [(item["step"], item["result"]) for item in history[-2:]] == [("search", "clean"), ("end", "eps")]
+    assert any(item["result"].startswith("found by") for item in history)
+    assert counts == sorted(counts)
+    assert (counts[-1], history[-1]["error"], history[-1]["rank"]) == (info["nsamples"], info["val_eps"], 10)

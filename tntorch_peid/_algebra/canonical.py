@@ -43,8 +43,8 @@ class Canonical:
         return reverse(self.right)
 
     @property
-    def law(self) -> Train:
-        return as_law(self.right)
+    def normalised(self) -> Train:
+        return normalised(self.right)
 
     @functools.cached_property
     def size(self) -> float:
@@ -56,34 +56,34 @@ class Canonical:
         """The singular values of each bond, relative to the norm."""
         return [[value / (self.size or 1) for value in torch.linalg.svdvals(matrix).tolist()] for matrix in self.bonds]
 
-    def prominence(self, points: Tensor) -> Tensor:
-        """How far each of the (P, d) points stands out from a typical one, in the frames of the train's bonds."""
+    def leverage_scale(self, points: Tensor) -> Tensor:
+        """How far each of the (P, d) points stands out from a typical one, in the interfaces of the train's bonds."""
         sides = []
         for train, index in ((self.left, points.T), (self.mirrored_right, points.T.flip(0))):
             state, found = train[0].data.new_ones(len(points), 1), []
             for core, column in zip(train[:-1], index, strict=False):
                 state = core.advance(state, column)
-                found.append(prominence(state))
+                found.append(leverage_scale(state))
             sides.append(torch.stack(found))
         return (sides[0] * sides[1].flip(0)).amax(0)
 
-    def frames(self, rows: Sequence[Tensor], columns: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    def interfaces(self, rows: Sequence[Tensor], columns: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
         """The orthonormal sides at each set of prefixes `rows` and of suffixes `columns`."""
         mirrored = [suffixes.flip(1) for suffixes in columns]
-        return list(zip(interfaces(self.left, rows), interfaces(self.mirrored_right, mirrored), strict=True))
+        return list(zip(interfaces_at(self.left, rows), interfaces_at(self.mirrored_right, mirrored), strict=True))
 
 
-def as_law(right: Train) -> Train:
+def normalised(right: Train) -> Train:
     """A right-orthogonal train at unit norm, as a sampler wants it."""
     return [right[0].holding(unit(right[0].data)), *right[1:]]
 
 
-def prominence(frame: Tensor) -> Tensor:
-    """sqrt(density) of each row of an orthonormal frame, under an even mix of leverage and uniform sampling."""
-    return lengths(frame, -1).square_().mul_(0.5 / frame.shape[-1]).add_(0.5).sqrt_().nan_to_num_()
+def leverage_scale(interface: Tensor) -> Tensor:
+    """sqrt(density) of each row of an orthonormal interface, under an even mix of leverage and uniform sampling."""
+    return lengths(interface, -1).square_().mul_(0.5 / interface.shape[-1]).add_(0.5).sqrt_().nan_to_num_()
 
 
-def interfaces(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
+def interfaces_at(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
     """The product of the first cores at each set of prefixes, in one pass over the modes."""
     order = sorted(range(len(sets)), key=lambda j: sets[j].shape[1])
     longest = sets[order[-1]].shape[1]

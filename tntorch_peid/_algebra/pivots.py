@@ -45,14 +45,14 @@ def strong_prefixes(train: Train, ranks: Sequence[int]) -> list[Tensor]:
         train = [core.projected(None) for core in train]
     if ranks_of(train) != list(ranks):
         train = right_orthogonal(train)
-    sets, frame = [empty_prefix(train[0].data.device)], train[0].data.new_ones(1, 1)
+    sets, interface = [empty_prefix(train[0].data.device)], train[0].data.new_ones(1, 1)
     for core in left_orthogonal(train)[:-1]:
         # Where there are many rows to choose from, those at the basis's own strong indices are enough.
-        index = torch.arange(core.size, device=frame.device)
-        if core.basis is not None and len(frame) > 1:
+        index = torch.arange(core.size, device=interface.device)
+        if core.basis is not None and len(interface) > 1:
             index = strong_rows(core.basis)
-        pool = core.holding(apply_left(frame, core.data)).slices(index).flatten(0, 1)
+        pool = core.holding(apply_left(interface, core.data)).slices(index).flatten(0, 1)
         picks = strong_rows(pool)
         sets.append(extended(sets[-1], picks // len(index), index[picks % len(index)]))
-        frame = unit(pool[picks])
+        interface = unit(pool[picks])
     return sets[1:]

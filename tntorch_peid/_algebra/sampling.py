@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -11,6 +12,8 @@ from torch import Tensor
 from .indices import distinct, every_index, extended, positions
 from .linalg import apply_left, lengths
 from .train import IN_CACHE, LEAST_STEP, Core, Train
+
+SOBOL_BITS = 30  # that torch's generator gives
 
 
 class Sampler:
@@ -34,8 +37,14 @@ class Sampler:
         drawn = torch.randint(2**62, (count, len(shape)), generator=self._generator, device=self.device)
         return drawn % torch.tensor(shape, device=self.device)
 
-    def spread(self, shape: Sequence[int], count: int) -> Tensor:
-        """`uniform`, but evenly over the first modes. On the bits of a coordinate, that leaves no wide gap."""
+    def sobol(self, count: int, d: int) -> Tensor:
+        """The first `count` points of Sobol's sequence in [0, 1)^d, under a random digital shift."""
+        digits = _sobol_digits(1 << (count - 1).bit_length(), d)[:count].to(self.device)
+        shift = torch.randint(2**SOBOL_BITS, (d,), generator=self._generator, device=self.device)
+        return (digits ^ shift).to(self._dtype).div(2**SOBOL_BITS)
+
+    def stratified(self, shape: Sequence[int], count: int) -> Tensor:
+        """`uniform`, but evenly over the first modes. On the bits of a coordinate, that leaves no unrounded gap."""
         points, cells = self.uniform(shape, count), 1
         places = (torch.randperm(count, generator=self._generator, device=self.device) + self.fractions(1)) / count
         for k, size in enumerate(shape):
@@ -103,6 +112,12 @@ class Sampler:
         running = odds.cumsum_(1)
         marks = self.fractions(odds.shape[0], count) * running[:, -1:]
         return torch.searchsorted(running, marks, right=True).clamp_max(odds.shape[1] - 1)
+
+
+@functools.lru_cache(maxsize=4)
+def _sobol_digits(count: int, d: int) -> Tensor:
+    with torch.device("cpu"):
+        return torch.quasirandom.SobolEngine(d).draw(count, dtype=torch.float64).mul(2**SOBOL_BITS).int()
 
 
 def _squared(x: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .linalg import apply_left, norm, row_products, widened
 
+DIGIT = 4  # points; so short a mode is one or two bits of a coordinate, and no coordinate itself
 WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
 IN_CACHE, LEAST_STEP = 2**16, 16  # entries and rows of an array that is used once: a larger one costs page faults
 WORTH_SORTING = 2**21  # multiplications, which take about as long as sorting the rows by their index
@@ -151,7 +152,7 @@ def reverse(train: Train) -> Train:
     return [core.holding(core.data.permute(2, 1, 0).contiguous()) for core in train[::-1]]
 
 
-def interface(train: Train, prefixes: Tensor) -> Tensor:
+def interface_at(train: Train, prefixes: Tensor) -> Tensor:
     """The product of the first k cores at each of the (P, k) `prefixes`: (P, r_k)."""
     state = train[0].data.new_ones(len(prefixes), 1)
     for core, index in zip(train, prefixes.T, strict=False):
@@ -162,7 +163,7 @@ def interface(train: Train, prefixes: Tensor) -> Tensor:
 def entries(train: Train, points: Tensor) -> Tensor:
     """The tensor at (P, d) `points`: (P,)."""
     step = max(1, WORKSPACE // (16 * max(core.rank for core in train)))
-    return torch.cat([interface(train, part)[:, 0] for part in points.split(step)])
+    return torch.cat([interface_at(train, part)[:, 0] for part in points.split(step)])
 
 
 def to_dense(train: Train) -> Tensor:

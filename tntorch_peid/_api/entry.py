@@ -179,7 +179,7 @@ def greedy_cross(
     """TT-ACA, the paper's starting point: a cross that adds one nested pivot at a time, where the error is largest.
 
     It takes O(d n r^2) evaluations. It stops at `ranks_tt`, or once no error that it finds is above `eps`
-    (default 1e-6) times the function's root mean square, and a hunt like auto's finds nothing. The arguments,
+    (default 1e-6) times the function's root mean square, and a search like auto's finds nothing. The arguments,
     results, errors and warnings are those of `peid_cross`; `val_eps_before` is 1, the error of no approximation.
     """
     options, state = replace(Options.gather(locals()), method=GREEDY), TorchState.current()

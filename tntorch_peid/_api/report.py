@@ -17,7 +17,7 @@ from .._adapter.info import Origin, SourcedInfo, write_info
 from .._algebra.pivots import pivots_of
 from .._algebra.train import Core, constant, padded
 from .._methods.gradient import cores_with_graph
-from .._methods.task import Interrupted, Outcome, Task
+from .._methods.task import Interrupted, Outcome, Task, entry
 from .._source.state import plain_algebra
 from .options import Options
 from .remains import Remains
@@ -126,12 +126,14 @@ class Report:
         return write_info(*pivots, source.shape, self.origin, **figures)
 
     def _figures(self, outcome: Outcome) -> dict[str, Any]:
+        checks = [item["error"] for item in outcome.history if item["step"] == "check"]
         return {
             "nsamples": self.source.budget.spent,
             "eval_time": self.source.seconds,
             "total_time": time.perf_counter() - self.started,
             "val_eps": outcome.error,
-            "val_epss": [*outcome.history, outcome.error],
+            "val_epss": [*checks[:-1], outcome.error],
+            "history": [*outcome.history, entry(self.source, "end", outcome.error, outcome.train, outcome.stop_reason)],
             "val_eps_before": outcome.error_before,
             "reduction_factor": _reduction(outcome),
             "stop_reason": outcome.stop_reason,

@@ -83,10 +83,10 @@ def _node_rounding(train: Train, source: Source, domain: Any) -> float:
     dtype = source.function.grid.arrays[0].dtype
     if dtype == torch.float64:
         return 0.0
-    form, changes = Canonical.of(left_orthogonal(train)), []
-    for nodes, centre in zip(exact_nodes(domain), form.centres, strict=False):
+    canonical, changes = Canonical.of(left_orthogonal(train)), []
+    for nodes, centre in zip(exact_nodes(domain), canonical.centres, strict=False):
         nodes, order = nodes.to(source.device).sort()
         rounded = nodes.to(dtype).double()
         shares = ((rounded - nodes)[1:] / rounded.diff()).nan_to_num(0.0, 0.0, 0.0)
         changes.append(float(norm(centre.slices(order).diff(dim=1) * shares[:, None])) / math.sqrt(len(nodes)))
-    return ratio(math.hypot(*changes), form.size)
+    return ratio(math.hypot(*changes), canonical.size)

@@ -37,8 +37,8 @@ def cores_with_graph(train: Train, source: Source) -> list[Tensor]:
     patches = list(map(Patch.block, rows, source.shape, [*pivots.right, root]))
     blocks = source.sample_anew(patches)
     require_fresh_cache(source, patches, blocks)
-    lefts = _inverse_frames(train, rows)
-    rights = _inverse_frames(reverse(train), [root, *mirrored(pivots.right)])[::-1]
+    lefts = _inverse_interfaces(train, rows)
+    rights = _inverse_interfaces(reverse(train), [root, *mirrored(pivots.right)])[::-1]
 
     cores = []
     for k, (core, block) in enumerate(zip(train, blocks, strict=True)):
@@ -61,14 +61,14 @@ def require_fresh_cache(source: Source, patches: Sequence[Patch], blocks: Sequen
         )
 
 
-def _inverse_frames(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
+def _inverse_interfaces(train: Train, sets: Sequence[Tensor]) -> list[Tensor]:
     """For each nested set, the inverse of the leading columns of the train's interface at it."""
-    frames = [train[0].data.new_ones(1, 1)]
+    interfaces = [train[0].data.new_ones(1, 1)]
     for core, (before, rows) in zip(train, itertools.pairwise(sets), strict=False):
-        frames.append(core.advance(frames[-1][positions(rows[:, :-1], before)], rows[:, -1]))
+        interfaces.append(core.advance(interfaces[-1][positions(rows[:, :-1], before)], rows[:, -1]))
     inverses = []
-    for frame in frames:
-        square = frame[:, : len(frame)]
+    for interface in interfaces:
+        square = interface[:, : len(interface)]
         # The columns on one side carry the singular values, which must not pass for ill conditioning.
         scale = norm(square, 0).clamp_min(torch.finfo(square.dtype).tiny)
         inverses.append(pseudo_inverse(square / scale) / scale[:, None])

@@ -15,11 +15,14 @@ from .._algebra.rounding import ranks_within, truncated
 from .._algebra.train import Train, add, entries, feasible_ranks, needles, ranks_of, root_mean_square, shape_of
 
 UNLIMITED = 2**31  # a rank that no train in memory has
-NEAR = 0.15  # a wide train this far below the rounding's error adds 1.1% to it; the rest of 2% is for the estimates
-WIDE_SHARE = 0.75  # of eps; it leaves the rounding as much as TT-SVD's tolerance uses
+NEAR = (
+    0.15  # an unrounded train this far below the rounding's error adds 1.1% to it; the rest of 2% is for the estimates
+)
+UNROUNDED_SHARE = 0.75  # of eps; it leaves the rounding as much as TT-SVD's tolerance uses
 SAFE_SHARE = 0.9  # of eps; the rest is for the check's own uncertainty
 BOLD_SHARES = 0.7, 0.85, 1.0, 1.15, 1.3  # of eps, that cuts may drop if a check agrees; a step is about one rank
 SURPRISE = 15  # the largest of many ordinary errors is up to about ten times their root mean square
+LEAST_EFFORT = 2000  # samples; a function that looks simple, or noisy, after fewer may only have been missed
 # A flat spectrum looks like noise until its rank is reached, so an error above a quarter is given up to this rank.
 LARGE_ERROR, LARGE_RANK = 0.25, 100
 
@@ -51,7 +54,7 @@ class Target(ABC):
     @property
     @abstractmethod
     def tightness(self) -> float:
-        """The share of the aim that the bonds may drop at first. Interpolation adds the rest."""
+        """The share of the tolerance that the bonds may drop at first. Interpolation adds the rest."""
 
     @property
     @abstractmethod
@@ -59,23 +62,25 @@ class Target(ABC):
         """How many of the cautious steps by which auto lowers a bond's tolerance it may take at once."""
 
     @abstractmethod
-    def likely_ranks(self, wide: Train | None) -> list[int] | None:
-        """Those of the result, should the work end one sweep after `wide`."""
+    def likely_ranks(self, unrounded: Train | None) -> list[int] | None:
+        """Those of the result, should the work end one sweep after `unrounded`."""
 
     @property
     def least_ranks(self) -> list[int]:
         return [1] * len(self.ranks) if self.promises_eps else self.ranks
 
-    def aim(self, spectra: Spectra) -> float:
-        """The error that is enough for a wide train, whose bonds have these relative singular values."""
+    def tolerance(self, spectra: Spectra) -> float:
+        """The error that is enough for an unrounded train, whose bonds have these relative singular values."""
         lost = math.hypot(*(value for values, rank in zip(spectra, self.ranks, strict=True) for value in values[rank:]))
-        return max(NEAR * lost, min(WIDE_SHARE * self.eps, SAFE_SHARE * self.eps - lost))
+        return max(NEAR * lost, min(UNROUNDED_SHARE * self.eps, SAFE_SHARE * self.eps - lost))
 
     @abstractmethod
-    def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
-        """The train to offer for a `wide` one, and its relative distance from that."""
+    def cut(self, unrounded: Canonical, unrounded_error: float) -> tuple[Train, float]:
+        """The train to offer for a `unrounded` one, and its relative distance from that."""
 
-    def bolder_cuts(self, wide: Canonical, wide_error: float, held: Sequence[int]) -> Iterator[tuple[Train, float]]:
+    def bolder_cuts(
+        self, unrounded: Canonical, unrounded_error: float, held: Sequence[int]
+    ) -> Iterator[tuple[Train, float]]:
         """Cuts ever further below the `held` ranks, which only a check can justify."""
         yield from ()
 
@@ -111,15 +116,15 @@ class Ranks(Target):
     tightness = 0.35  # with more, half of the smooth functions fail their first check
     haste = 2  # the ranks force most rows anyway, so a step too far costs less than another check
 
-    def likely_ranks(self, wide: Train | None) -> list[int]:
+    def likely_ranks(self, unrounded: Train | None) -> list[int]:
         return self.ranks
 
     def is_at_rest(self, move: float) -> bool:
         # The move's square holds the excess of both fits over the best train, and needs no sample to be sharp.
         return math.hypot(1, move) < self.worthwhile**2
 
-    def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
-        return truncated(wide.right, self.ranks)
+    def cut(self, unrounded: Canonical, unrounded_error: float) -> tuple[Train, float]:
+        return truncated(unrounded.right, self.ranks)
 
     def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
         return {"precision": "converged", "oversampling": "done"}.get(otherwise, otherwise)
@@ -132,30 +137,36 @@ class Accuracy(Target):
     tightness = 0.7  # many functions then pass their first check, and the others come close
     haste = 1  # every row hangs on the tolerance, and a row too many is paid for good
 
-    def likely_ranks(self, wide: Train | None) -> list[int] | None:
+    def likely_ranks(self, unrounded: Train | None) -> list[int] | None:
         return (
-            None if wide is None else [min(rank + 1, cap) for rank, cap in zip(ranks_of(wide), self.ranks, strict=True)]
+            None
+            if unrounded is None
+            else [min(rank + 1, cap) for rank, cap in zip(ranks_of(unrounded), self.ranks, strict=True)]
         )
 
-    def cut(self, wide: Canonical, wide_error: float) -> tuple[Train, float]:
+    def cut(self, unrounded: Canonical, unrounded_error: float) -> tuple[Train, float]:
         # Short of eps, what lies far below the error is dropped all the same: it is mostly noise.
-        room = math.sqrt(max(0.0, (SAFE_SHARE * self.eps) ** 2 - wide_error**2))
+        room = math.sqrt(max(0.0, (SAFE_SHARE * self.eps) ** 2 - unrounded_error**2))
         if not room:
-            return truncated(wide.right, ranks_within(wide.spectra, self.ranks, NEAR * min(wide_error, 1.0) / 2))
-        return truncated(wide.right, self._ranks(wide, room, self.eps))
+            return truncated(
+                unrounded.right, ranks_within(unrounded.spectra, self.ranks, NEAR * min(unrounded_error, 1.0) / 2)
+            )
+        return truncated(unrounded.right, self._ranks(unrounded, room, self.eps))
 
-    def bolder_cuts(self, wide: Canonical, wide_error: float, held: Sequence[int]) -> Iterator[tuple[Train, float]]:
-        for share in BOLD_SHARES if 0 < wide_error <= self.eps else ():
-            # The wide train's weak directions hold its own error besides the function's.
-            ranks = self._ranks(wide, share * self.eps, self.eps + 2 * wide_error**2 / self.eps)
+    def bolder_cuts(
+        self, unrounded: Canonical, unrounded_error: float, held: Sequence[int]
+    ) -> Iterator[tuple[Train, float]]:
+        for share in BOLD_SHARES if 0 < unrounded_error <= self.eps else ():
+            # The unrounded train's weak directions hold its own error besides the function's.
+            ranks = self._ranks(unrounded, share * self.eps, self.eps + 2 * unrounded_error**2 / self.eps)
             if sum(ranks) < sum(held):
                 held = ranks
-                yield truncated(wide.right, ranks)
+                yield truncated(unrounded.right, ranks)
 
-    def _ranks(self, wide: Canonical, room: float, eps: float) -> list[int]:
+    def _ranks(self, unrounded: Canonical, room: float, eps: float) -> list[int]:
         """The lowest that drop no more than `room`, but none below those of TT-SVD for `eps`."""
-        tolerance, lowest = eps / math.sqrt(max(1, len(self.ranks))), ranks_within(wide.spectra, self.ranks, room)
-        bonds = zip(wide.spectra, lowest, self.ranks, strict=True)
+        tolerance, lowest = eps / math.sqrt(max(1, len(self.ranks))), ranks_within(unrounded.spectra, self.ranks, room)
+        bonds = zip(unrounded.spectra, lowest, self.ranks, strict=True)
         return [min(cap, max(rank, needed(values, tolerance))) for values, rank, cap in bonds]
 
     def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:

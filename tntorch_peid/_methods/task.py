@@ -21,9 +21,15 @@ class Outcome:
     error: float
     error_before: float
     stop_reason: str
-    history: Sequence[float] = ()  # the errors at earlier checks
+    history: Sequence[dict[str, Any]] = ()  # see `entry`
     pivots: IndexSets | None = None  # the method's own
     state: Any = None  # what lets auto go on from here
+
+
+def entry(source: Source, step: str, error: float, train: Train, result: str) -> dict[str, Any]:
+    """One item of `info["history"]`. `step` is "check", "search" or "end"."""
+    rank = max(core.rank for core in train)
+    return {"step": step, "evaluations": source.budget.spent, "error": float(error), "rank": rank, "result": result}
 
 
 class Interrupted(Exception):

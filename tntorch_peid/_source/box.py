@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._algebra import polynomials
 from .._algebra.linalg import cutoff, norm
-from .budget import NOTHING, Budget, Reserve
+from .._algebra.measure import Measure
+from .budget import Budget
 from .function import GridFunction
 from .grid import BoxGrid
 from .patch import Patch
@@ -48,6 +49,10 @@ class BoxSource(Source):
         self._values_eps = torch.finfo(self.grid.arrays[0].dtype).eps  # that of the coordinates
         # Points between the nodes, and outputs, have no weight.
         scales = [rule.roots * math.sqrt(len(rule)) for rule in self.grid.rules]
+        self.measure = Measure(self.shape)
+        if not any(self.grid.bits):
+            outputs = [torch.ones(n, dtype=torch.float64, device=self.device) / n for n in self.shape[len(scales) :]]
+            self.measure = Measure(self.shape, [*(rule.weights for rule in self.grid.rules), *outputs])
         scales += [scales[0][:0]] * (self.outputs is not None)
         padded = (
             torch.nn.functional.pad(s, (0, n - len(s)), value=1) for s, n in zip(scales, function.shape, strict=True)
@@ -71,9 +76,9 @@ class BoxSource(Source):
     def fibre_price(self, k: int) -> int:
         return self.levels[k] if k < len(self.levels) else 1
 
-    def fibres(self, k: int, anchors: Tensor, reserve: Reserve = NOTHING) -> Tensor:
+    def fibres(self, k: int, anchors: Tensor) -> Tensor:
         if not self.grid.adaptive or k == len(self.levels):
-            return super().fibres(k, anchors, reserve)
+            return super().fibres(k, anchors)
         size, fine = self.shape[k], self.grid.rules[k]
         witnesses = torch.cat([anchors[:, k, None], self._witnesses(size).expand(len(anchors), -1)], 1)
         going, count = torch.arange(len(anchors), device=self.device), max(FIRST_LEVEL, self.levels[k] // 2)
@@ -82,9 +87,7 @@ class BoxSource(Source):
             stride, rule = (size + 1) // (count + 1), polynomials.nested(count, self.device)
             places = torch.arange(stride - 1, size, stride, device=self.device)
             middle = torch.cat([places.expand(len(going), -1), witnesses[going]], 1)
-            values = self.sample([Patch(anchors[going, :k], middle, anchors[going, None, k + 1 :])], reserve)[0][
-                :, :, 0
-            ]
+            values = self.sample([Patch(anchors[going, :k], middle, anchors[going, None, k + 1 :])])[0][:, :, 0]
             spectrum = rule.spectrum(values[:, :count].T * (rule.roots / fine.roots[places])[:, None])
             whole = polynomials.evaluated(rule.coefficients(spectrum), fine.nodes).T * fine.roots
             misses = (whole.gather(1, witnesses[going]) - values[:, count:]).abs().amax(1) * math.sqrt(size)
@@ -93,7 +96,7 @@ class BoxSource(Source):
             resolved = (tails <= self.negligible) | ((tails <= PLATEAU * self._eps) & (tails > earlier[going] / 2))
             earlier[going], self.levels[k] = tails, max(self.levels[k], count)
             found.append((going, whole if count < size else values[:, :count]))
-            going, count = self.journal.settle("unresolved", going[~resolved & (count < size)]), 2 * count + 1
+            going, count = self.journal.replay("unresolved", going[~resolved & (count < size)]), 2 * count + 1
         fibres = found[0][1]
         for which, finer in found[1:]:
             fibres[which] = finer

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from .._errors import OverBudget
@@ -15,9 +16,6 @@ class Reserve(NamedTuple):
 
     points: int = 0
     ranks: Sequence[int] | None = None
-
-
-NOTHING = Reserve()
 
 
 def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
@@ -34,6 +32,7 @@ class Budget:
     def __init__(self, limit: int | None, shape: Sequence[int], rehearsal: bool = False) -> None:
         self.limit, self.rehearsal = limit, rehearsal
         self.spent = 0
+        self.reserve = Reserve()
         self.set_aside = 0  # for what follows the method
         self.owes_gradient = False  # only values can show it
         self._shape = shape
@@ -42,22 +41,31 @@ class Budget:
     def binds(self) -> bool:
         return self.limit is not None and not self.rehearsal
 
-    def available(self, reserve: Reserve = NOTHING) -> float:
-        """What a method may plan to spend, besides `reserve`."""
-        return self._left(reserve) if self.binds else math.inf
+    @contextmanager
+    def keeping(self, points: int = 0, ranks: Sequence[int] | None = None) -> Iterator[None]:
+        """Inside this block, no request may spend this reserve. It takes the place of the one outside."""
+        outer, self.reserve = self.reserve, Reserve(points, ranks)
+        try:
+            yield
+        finally:
+            self.reserve = outer
 
-    def require(self, count: int, reserve: Reserve = NOTHING) -> None:
-        """Raise OverBudget unless `count` evaluations fit besides `reserve`."""
+    def available(self, reserve: Reserve | None = None) -> float:
+        """What a method may plan to spend, besides the present reserve or another."""
+        return self._left(reserve or self.reserve) if self.binds else math.inf
+
+    def require(self, count: int) -> None:
+        """Raise OverBudget unless `count` evaluations fit besides the reserve."""
         if count and self.rehearsal:
             raise OverBudget
-        self.require_in_earnest(count, reserve)
+        self.require_in_earnest(count)
 
-    def require_in_earnest(self, count: int, reserve: Reserve = NOTHING) -> None:
+    def require_in_earnest(self, count: int) -> None:
         """`require`, even in a rehearsal."""
-        if count and self.limit is not None and count > self._left(reserve):
+        if count and self.limit is not None and count > self._left(self.reserve):
             raise OverBudget(
                 f"max_evals={self.limit} is too small: this call needs at least "
-                f"{self.limit - self._left(reserve) + count} evaluations. "
+                f"{self.limit - self._left(self.reserve) + count} evaluations. "
                 "Raise max_evals, or ask for lower ranks or less oversampling."
             )
 

@@ -26,7 +26,7 @@ class Journal:
         """File all later choices under this `fact` too."""
         self._history += fact.encode()
 
-    def settle(self, question: str, proposal: Tensor) -> Tensor:
+    def replay(self, question: str, proposal: Tensor) -> Tensor:
         """What an earlier run chose here, or else the (count, ...) indices `proposal`, which are then recorded."""
         if self._samples is None:
             return proposal

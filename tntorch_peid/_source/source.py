@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from .._algebra.linalg import cutoff, norm, widened, working_device, working_dtype
+from .._algebra.measure import Measure
 from .._limits import Memory
-from .budget import NOTHING, Budget, Reserve
+from .budget import Budget
 from .dispatch import Label, Workers
 from .function import Chunk, GridFunction
 from .journal import Journal
@@ -64,6 +65,7 @@ class Source:
         self.function, self.outputs = function, function.outputs
         self.shape, self.grid_shape = function.shape, function.grid.shape
         self.device = working_device(function.device)
+        self.measure = Measure(self.shape)
         self.budget = Budget(evaluation.max_evals, function.grid.shape, evaluation.rehearsal)
         self.budget.owes_gradient = function.plainly_differentiable()
         self.journal = Journal(evaluation.samples, evaluation.identity)
@@ -119,17 +121,17 @@ class Source:
     def as_result(self, x: Tensor) -> Tensor:
         return x.to(self.result_dtype).to(self.function.device)
 
-    def sample(self, patches: Sequence[Patch], reserve: Reserve = NOTHING) -> list[Tensor]:
-        """The (A, S, C) values of each patch. Raises OverBudget rather than eat into `reserve`."""
+    def sample(self, patches: Sequence[Patch]) -> list[Tensor]:
+        """The (A, S, C) values of each patch. Raises OverBudget rather than eat into the reserve."""
         counts = [patch.count for patch in patches]
         if len(patches) > 1 and sum(counts) * len(self.shape) <= FEW_NUMBERS:
-            flat = self.at(torch.cat([patch.indices() for patch in patches]), reserve)
+            flat = self.at(torch.cat([patch.indices() for patch in patches]))
             return [part.view(patch.shape) for part, patch in zip(flat.split_with_sizes(counts), patches, strict=True)]
         runs, outputs = zip(*map(self._as_runs, patches), strict=True)
         request = Request(self.visits, runs)
         try:
             if request.price:
-                self._pay(request, reserve)
+                self._pay(request)
         except BaseException:
             request.withdraw()
             raise
@@ -140,13 +142,13 @@ class Source:
         )
         return [self._finished(values.to(self.device, self.dtype), p) for values, p in zip(found, patches, strict=True)]
 
-    def at(self, points: Tensor, reserve: Reserve = NOTHING) -> Tensor:
+    def at(self, points: Tensor) -> Tensor:
         """The values at (P, d) `points`: (P,)."""
-        return self.sample([Patch.points(points)], reserve)[0].flatten()
+        return self.sample([Patch.points(points)])[0].flatten()
 
-    def fibres(self, k: int, anchors: Tensor, reserve: Reserve = NOTHING) -> Tensor:
+    def fibres(self, k: int, anchors: Tensor) -> Tensor:
         """The values along mode k through each of the (count, d) `anchors`: (count, n)."""
-        return self.sample([Patch.fibres(anchors[:, :k], self.shape[k], anchors[:, k + 1 :])], reserve)[0][:, :, 0]
+        return self.sample([Patch.fibres(anchors[:, :k], self.shape[k], anchors[:, k + 1 :])])[0][:, :, 0]
 
     def fibre_price(self, k: int) -> int:
         return self.grid_shape[k] if k < len(self.grid_shape) else 1
@@ -214,9 +216,9 @@ class Source:
     def _as_runs(self, patch: Patch) -> tuple[Patch, Tensor | None]:
         return (patch, None) if self.outputs is None else patch.without_last_mode()
 
-    def _pay(self, request: Request, reserve: Reserve) -> None:
+    def _pay(self, request: Request) -> None:
         samples, unpaid = self._samples, request.price
-        self.budget.require(unpaid, reserve)
+        self.budget.require(unpaid)
         points = self.memo.size - self._others
         # A table of many outputs is most of the memory, and is there twice while it grows.
         self.memory.hold(self._remedy, points=points, values=points * (2 * self.outputs if self.outputs else 1))
@@ -248,7 +250,7 @@ class Source:
                 self._keep(slots[good.to(slots.device)], only(chunk, good), values[good])
                 raise self.function.refusal(chunk, values)
             unpaid -= len(values)
-            self.budget.require(unpaid, reserve)  # again, since only values can show that a gradient is owed
+            self.budget.require(unpaid)  # again, since only values can show that a gradient is owed
 
         # Runs of one identity ask for the same points in step, so each would find nothing stored and pay in full.
         patience = max(LEAST_WAIT, 2 * self.seconds * max(1, unpaid / max(1, self.budget.spent)))

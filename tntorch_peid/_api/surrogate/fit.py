@@ -14,7 +14,7 @@ from ..._algebra import polynomials
 from ..._algebra.canonical import Canonical
 from ..._algebra.linalg import needed, norm
 from ..._algebra.train import Core, Train, from_cores, left_orthogonal
-from ..._methods.checks.estimate import Check
+from ..._methods.check import Check
 from ..._methods.gradient import cores_with_graph, require_fresh_cache
 from ..._methods.target import Target
 from ..._methods.task import Outcome, Task
@@ -108,15 +108,17 @@ class FitReport(Report):
 
     def _coefficients(self, train: Train) -> tuple[list[Tensor], list[float]]:
         """The cores, and for each axis the relative weight of its highest degrees. Outputs stay as they are."""
-        form, grid = Canonical.of(left_orthogonal(train)), self._grid
+        canonical, grid = Canonical.of(left_orthogonal(train)), self._grid
         cores, tails = [], [0.0] * grid.arity
-        for core, centre, rule, (axis, _) in zip(form.left, form.centres, grid.rules, grid.modes, strict=False):
-            shares = (norm(_spectrum(centre, rule).transpose(0, 1).flatten(1), 1) / (form.size or 1)).tolist()
+        for core, centre, rule, (axis, _) in zip(
+            canonical.left, canonical.centres, grid.rules, grid.modes, strict=False
+        ):
+            shares = (norm(_spectrum(centre, rule).transpose(0, 1).flatten(1), 1) / (canonical.size or 1)).tolist()
             # Where degrees decay as slowly as at a kink, the last eighth holds about half of what is beyond them.
             tails[axis] = 2 * math.hypot(*shares[-max(min(2, len(rule) - 1), len(rule) // 8, 1) :])
             count = needed(shares, self.source.negligible) if grid.adaptive else len(rule)
             cores.append(rule.coefficients(_spectrum(core, rule)[:, :count]))
-        return [*cores, *(core.slices() for core in form.left[len(cores) :])], tails
+        return [*cores, *(core.slices() for core in canonical.left[len(cores) :])], tails
 
     def _least_error_between(self, cores: list[Tensor], allowed: float) -> float:
         """On points that are no nodes, less the estimate's own uncertainty."""
@@ -130,7 +132,7 @@ class FitReport(Report):
         least, (fewest, most) = 0.0, BETWEEN_CHECK
         while count := int(min(max(fewest, len(check.points)), most - len(check.points), source.budget.available())):
             error = check.extend(count).errors(train)[0]
-            least = error / (1 + 2 * check.doubt(train))
+            least = error / (1 + 2 * check.standard_error(train))
             if error <= allowed or least > 2 * allowed:
                 break
         return least

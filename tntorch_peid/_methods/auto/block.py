@@ -10,16 +10,13 @@ from torch import Tensor
 from ..._algebra.linalg import norm
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core
-from ..._source.budget import Reserve
 from ..._source.patch import Patch
-from ..checks.ledger import Ledger
+from ..sample_log import SampleLog
 from .modes import Mode
 from .rows import Rows
 
 MODE_SHARE = 0.5  # of a bond's tolerance, so that the modes add little to the error
-FIBRE_DECADES = 2.0  # a fibre seldom gains more digits than this, so a larger miss takes several at once
 DILUTION = 16  # tests; one miss among more than these still counts, since it can be a narrow feature's
-UNDERSTATED = 4  # an input has cut its weakest directions short, so the function's are about so much stronger
 NOISE = 2  # roundoffs; interpolation amplifies the values' rounding errors to about this much
 
 
@@ -32,7 +29,7 @@ class Block:
         self.values = known.new_zeros(0, 0, 0)
         self._tests = mode.points.new_zeros(0, 3)  # row, index, column
         self._truth = known.new_zeros(0)
-        self._passed = math.inf  # the level at which the tests passed, since the last one came
+        self._passed = math.inf  # the tolerance at which the tests passed, since the last one came
 
     @property
     def exhausted(self) -> bool:
@@ -44,19 +41,19 @@ class Block:
         missing = rows * len(self.mode.points) * columns - self.values.numel()
         return missing + self.mode.tests * (missing > 0 and self.mode.basis is not None)
 
-    def recall(self, level: float, price: int, ledger: Ledger) -> None:
-        """Take in the input's directions that matter at this `level`, unless a fibre is cheaper than a vain point.
+    def recall(self, tolerance: float, price: int, log: SampleLog) -> None:
+        """Take in the input's directions that matter at this `tolerance`, unless a fibre is cheaper than a vain point.
 
         A point costs `price`. The cheaper it is beside a fibre, the weaker the directions that are worth a try.
         """
         if self.mode.size < price and len(self.mode.points):
             return
-        least = max(MODE_SHARE * level * min(1.0, price / (UNDERSTATED * self.mode.size)), ledger.source.floor)
+        least = max(MODE_SHARE * tolerance * min(1.0, price / self.mode.size), log.source.floor)
         strong = int((norm(self._known, 0) > least).sum()) if self._known.shape[1] else 0
         strong = max(strong, not len(self.mode.points))
         if strong:
             self.mode = self.mode.extended(
-                self._known[:, :strong], 0.0 if not len(self.mode.points) else least, ledger.source.journal
+                self._known[:, :strong], 0.0 if not len(self.mode.points) else least, log.source.journal
             )
             self._known = self._known[:, strong:]
 
@@ -65,7 +62,7 @@ class Block:
         self._tests, self._truth = torch.cat([self._tests, place]), torch.cat([self._truth, value])
         self._passed = math.inf
 
-    def sample(self, rows: Rows, columns: Rows, ledger: Ledger, sampler: Sampler, reserve: Reserve) -> None:
+    def sample(self, rows: Rows, columns: Rows, log: SampleLog, sampler: Sampler) -> None:
         """Evaluate what the sets have gained, and some new tests, in one request."""
         old, points = self.values, self.mode.points
         (a, s, c), shape = old.shape, (len(rows), len(points), len(columns))
@@ -81,12 +78,12 @@ class Block:
             places = sampler.uniform(shape, self.mode.tests)
             places[1:] = places[1:] % (points.new_tensor(shape) - skipped) + skipped
             places[:, 1] = self.mode.draw(self.mode.tests, sampler)
-            places = ledger.source.journal.settle(f"tests {shape}", places)
+            places = log.source.journal.replay(f"tests {shape}", places)
             tests = _points(places, rows, columns)
             patches.append(Patch.points(tests))
-        sampled = ledger.source.sample(patches, reserve)
+        sampled = log.source.sample(patches)
         if len(patches) > len(parts):
-            ledger.note(tests, sampled[-1].flatten())
+            log.note(tests, sampled[-1].flatten())
             self.watch(places, sampled[-1].flatten())
         new = old.new_empty(shape)
         new[:a, :s, :c] = old
@@ -95,37 +92,34 @@ class Block:
         self.values = new  # last, so that Ctrl-C leaves a block from which a later call can go on
 
     def fit(self, rows: Rows, columns: Rows) -> Core:
-        """The samples over their rows' and columns' prominence, in the mode's basis."""
-        return self.mode.fit(self.values / (rows.prominence[:, None, None] * columns.prominence))
+        """The samples over their rows' and columns' leverage scale, in the mode's basis."""
+        return self.mode.fit(self.values / (rows.leverage_scale[:, None, None] * columns.leverage_scale))
 
-    def widen(
-        self, core: Core, rows: Rows, columns: Rows, level: float, most: int, ledger: Ledger, reserve: Reserve
-    ) -> int:
-        """If the tests show that `core` misses more than `level`, add up to `most` whole fibres. How many it took."""
-        source, basis = ledger.source, self.mode.basis
-        if basis is None or not len(self._tests) or most < 1 or level >= self._passed:
-            return 0
+    def widen(self, core: Core, rows: Rows, columns: Rows, tolerance: float, log: SampleLog) -> bool:
+        """If `core` misses its tests by more than `tolerance`, add the fibre of the worst. Whether that helped."""
+        source, basis = log.source, self.mode.basis
+        if basis is None or not len(self._tests) or tolerance >= self._passed:
+            return False
         a, i, c = self._tests.unbind(1)
-        standing, at_tests = rows.prominence[a] * columns.prominence[c], basis[i]
-        misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / standing).abs() / self.mode.standing[i]
+        scale, at_tests = rows.leverage_scale[a] * columns.leverage_scale[c], basis[i]
+        misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / scale).abs() / self.mode.scale[i]
         typical = float(norm(core.data)) / math.sqrt(len(rows) * len(columns))
-        allowed = max(MODE_SHARE * level, NOISE * source.floor) * typical
+        allowed = max(MODE_SHARE * tolerance, NOISE * source.floor) * typical
         miss, worst = float(norm(misses)) / math.sqrt(min(len(misses), DILUTION)), self._tests[:0, 0]
         if miss > allowed:
-            count = min(most, 1 + int(math.log10(miss / allowed) / FIBRE_DECADES) if allowed else most)
-            worst = misses.topk(min(count, len(misses))).indices
-        worst = source.journal.settle(f"fibres {len(misses)}", worst)
+            worst = misses.argmax()[None]
+        worst = source.journal.replay(f"fibres {len(misses)}", worst)
         if not len(worst):
-            self._passed = level
-            return 0
-        fibres = ledger.fibres(self.k, _points(self._tests[worst], rows, columns), reserve).T / standing[worst]
+            self._passed = tolerance
+            return False
+        fibres = log.fibres(self.k, _points(self._tests[worst], rows, columns)).T / scale[worst]
         before, self.mode = (
             self.mode,
             self.mode.extended(fibres, allowed * math.sqrt(self.mode.size) / 2, source.journal),
         )
         kept = torch.ones_like(misses, dtype=torch.bool).index_fill_(0, worst, False)
         self._tests, self._truth = self._tests[kept], self._truth[kept]
-        return len(worst) if self.mode is not before else 0
+        return self.mode is not before
 
 
 def _points(places: Tensor, rows: Rows, columns: Rows) -> Tensor:

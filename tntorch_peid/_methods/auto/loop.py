@@ -1,38 +1,265 @@
-"""The default method: grow, check, hunt, stop. docs/methods.md describes it."""
+"""The default method's loop: sweep, check, search, stop. docs/methods.md describes it."""
 
 from __future__ import annotations
 
+import math
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.rounding import from_dense, rounded
+from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget, OverMemory
-from ..task import Outcome, Task
-from .steps import Steps
+from ..._source.budget import Reserve
+from ..check import Check, Proposal, difference, least_error
+from ..sample_log import SampleLog
+from ..search.driver import Search
+from ..target import LEAST_EFFORT, SURPRISE, UNLIMITED
+from ..task import Outcome, Task, entry
+from . import stopping
+from .control import Control
+from .incumbent import Incumbent
+from .pivoting import Pivoting
+from .skeleton import Skeleton
+from .start import begin
+from .stopping import Action, Record
+from .sweep import sweep
+from .validation import Estimate, Validation
 
 
 def auto(task: Task) -> Outcome:
-    run = Steps(task)
-    try:
-        return _loop(run)
-    except OverBudget:
-        return run.cut_short("max_evals")
-    except OverMemory:
-        if run.form is None:
-            raise
-        return run.cut_short("memory")
+    return Run(task).to_the_end()
 
 
-def _loop(run: Steps) -> Outcome:
-    while not run.whole_grid_is_near():
-        run.grow()
-        if not run.needs_check():
-            continue
-        score = run.check()
-        enough, stalled = run.is_enough(score), run.has_stalled(score)
-        if run.follow_hints(score):
-            pass
-        elif not (enough or stalled):
-            run.try_harder(score)
-        elif not run.hunt(score, stalled and not enough):
-            return run.finish("precision" if enough else "stalled")
-        if run.is_out_of_checks():
-            return run.cut_short("max_iter")
-    run.take_whole_grid()
-    return run.finish("precision")
+class Run:
+    """One call. It takes the samples and keeps the history; the parts that it holds make the decisions."""
+
+    _skeleton: Skeleton
+    _control: Control
+    _pivoting: Pivoting
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._source, self._target, self._budget = task, task.source, task.target, task.source.budget
+        self._log = SampleLog(task.source, task.state.paid if task.state else None)
+        self._validation, self._search = Validation(task, self._log), Search(self._log, task.sampler)
+        self._incumbent, self._state = Incumbent.of(task), stopping.State()
+        self._baselines: dict[int, Train] = {}  # the best train at each check that stopping may ask for
+        self._train: Canonical | None = None  # the last sweep's, unrounded
+        self._previous: Train | None = None
+        self._hinted: Tensor | None = None  # the values at the hints
+        self._history: list[dict[str, Any]] = []
+        self._sweeps = self._checks = self._shown_at = 0
+        task.latest.result = lambda: self._outcome("running")
+
+    def to_the_end(self) -> Outcome:
+        self._source.before_request = None if self._task.show is None else self._show
+        try:
+            return self._loop()
+        except OverBudget:
+            return self._cut_short("max_evals")
+        except OverMemory:
+            if self._train is None:
+                raise
+            return self._cut_short("memory")
+        finally:
+            self._source.before_request = None
+
+    def _loop(self) -> Outcome:
+        while not self._whole_grid_is_near():
+            if not self._sweep():
+                continue
+            record = self._check()
+            action, self._state = stopping.after_check(self._state, record, self._target)
+            self._note("check", action.value)
+            if self._follow_hints(record):
+                self._state = stopping.after_find(self._state)
+            elif action in (Action.REFINE, Action.OVERSAMPLE):
+                self._refine(record)
+            elif action is Action.STALLED_AGAIN:
+                # Noise has finds without end. They are not followed, but they still forbid "eps".
+                clean = self._target.is_met_by(self._incumbent.error) and not len(self._finds(record))
+                return self._finish("stalled", clean)
+            elif len(finds := self._finds(record)):
+                with self._keeping(check=True):
+                    self._search.taken(self._pivoting.add(finds, self._unrounded, record.tolerance))
+                self._state = stopping.after_find(self._state)
+            else:
+                return self._finish("precision" if action is Action.CONVERGED else "stalled")
+            self._control.oversample(
+                self._skeleton.widths if self._state.oversampling else None, self._state.least_error
+            )
+            if self._checks == self._task.most_checks:
+                return self._cut_short("max_iter")
+        self._take_whole_grid()
+        return self._finish("precision")
+
+    @property
+    def _unrounded(self) -> Canonical:
+        assert self._train is not None
+        return self._train
+
+    @property
+    def _is_checked(self) -> bool:
+        return self._train is None or self._incumbent.unrounded is self._train
+
+    @property
+    def _likely_ranks(self) -> list[int] | None:
+        return self._target.likely_ranks(self._task.start if self._train is None else self._train.left)
+
+    def _keeping(self, check: bool) -> AbstractContextManager[None]:
+        """The gradient stays affordable, and perhaps the next check."""
+        return self._budget.keeping(self._validation.size * check, self._likely_ranks)
+
+    def _whole_grid_is_near(self) -> bool:
+        """Whether the rest of the grid costs no more than what was spent, or than a check and a search would."""
+        used, affordable = self._source.used, self._budget.available(Reserve(0, self._likely_ranks))
+        near = math.prod(self._source.grid_shape) <= min(max(LEAST_EFFORT // 2, 2 * used), used + affordable)
+        return near or len(self._source.shape) == 1
+
+    def _sweep(self) -> bool:
+        """Sweeps alternate in direction. Gives whether a check is due."""
+        task, first = self._task, self._train is None
+        if first:
+            self._validation.start()
+            self._hinted = self._log.at(task.hints) if len(task.hints) else None
+        with self._keeping(check=True):
+            if first:
+                self._skeleton, self._control = begin(task, self._log, self._validation.check)
+                self._pivoting = Pivoting(self._skeleton)
+            before = self._skeleton.extent
+            swept = sweep(self._skeleton, self._control, backward=self._sweeps % 2 == 1)
+            if first and task.start is not None and task.state is None:
+                self._skeleton.weigh(swept.train, anew=True)  # the input may be nothing like the function
+            self._previous, self._train = None if first else self._unrounded.left, swept.train
+            self._sweeps += 1
+            self._control.after_sweep(swept.train.spectra, swept.cut_off, self._skeleton.extent / before)
+        if swept.budget_bound and self._control.idle > 1:
+            raise OverBudget
+        due, self._state = stopping.after_sweep(
+            self._state, self._source.used, self._control.tail, self._control.settled
+        )
+        return due
+
+    def _estimate(self, count: int | None = None) -> Estimate:
+        """Check the unrounded train on fresh points, and let its rounding challenge the incumbent."""
+        train, tolerance = self._unrounded, self._control.tolerance
+        cut, _ = self._target.cut(train, tolerance)
+        # What a train lacks is much like its weakest directions, and like its last change.
+        proposals: list[Proposal] = [train, difference(cut, train.right)]
+        if self._incumbent.input is not None:
+            proposals.append(difference(cut, self._incumbent.input))
+        if self._previous is not None:
+            proposals.insert(0, difference(train.right, self._previous))
+        with self._budget.keeping(0, ranks_of(cut)):
+            estimate = self._validation.estimate(train, proposals, tolerance, count)
+        self._incumbent = self._incumbent.challenged(self._validation.check, train, *estimate)
+        self._source.evaluation.progress.show_error(self._incumbent.error)
+        return estimate
+
+    def _check(self) -> Record:
+        estimate, control = self._estimate(), self._control
+        check, incumbent = self._validation.check, self._incumbent
+        assert incumbent.train is not None
+        self._checks += 1
+        kept = {number: self._baselines[number] for number in self._state.baselines}
+        self._baselines = kept | {self._checks: incumbent.train}
+        return Record(
+            self._checks,
+            self._source.used,
+            *estimate,
+            control.tolerance,
+            rounding_error=self._source.rounding_error(),
+            gain=incumbent.gain,
+            settled=control.settled,
+            unresolved=control.unresolved,
+            dense=check.is_dense(self._unrounded.right),
+            rows=max(self._skeleton.widths),
+            comparisons={number: incumbent.compared_with(check, train) for number, train in kept.items()},
+        )
+
+    def _follow_hints(self, record: Record) -> bool:
+        with self._keeping(check=True):
+            return self._pivoting.add_hints(self._task.hints, self._unrounded, max(record.tolerance, record.error))
+
+    def _refine(self, record: Record) -> None:
+        with self._keeping(check=True):
+            if self._control.after_failed_check(record.error):
+                unexplained = record.error > max(SURPRISE * record.tolerance, record.unresolved)
+                self._search.has_missed |= unexplained and not record.dense
+                worst = self._validation.check.worst_points(self._unrounded.right, self._pivoting.capacity)
+                with suppress(OverBudget):  # single rows can still be affordable where a pivot of every bond is not
+                    self._pivoting.add(worst, self._unrounded, record.tolerance)
+
+    def _finds(self, record: Record) -> Tensor:
+        """What a search finds, or else the earlier finds that are still wrong."""
+        # Spectra that go on leave errors with long tails, which matter little beside the error that the ranks force.
+        forced = self._incumbent.error / 2 if record.unresolved else 0.0
+        # Rounding errors gather in corners, where no pivot mends them.
+        rounding = min(SURPRISE * record.rounding_error, self._target.eps or math.inf)
+        ordinary, train = max(record.tolerance, record.error, forced, rounding), self._unrounded
+        with self._keeping(check=False):
+            finds, probe = self._search.finds(
+                train, self._skeleton.sampled(), ordinary, self._validation.check.spread_values, self._pivoting.made
+            )
+        if not len(finds):
+            finds, probe = self._pivoting.still_wrong(self._search.reported, train, ordinary), "earlier finds"
+        self._note("search", f"found by {probe}" if len(finds) else "clean")
+        return finds
+
+    def _take_whole_grid(self) -> None:
+        source, hints = self._source, self._task.hints
+        source.memory.require_samples(2 * math.prod(source.shape), "Lower outputs, or use shorter modes")
+        check = Check(source, self._task.sampler).in_full()
+        exact = rounded(from_dense(check.values, source.shape), [UNLIMITED] * (len(source.shape) - 1), source.floor)
+        train, self._hinted = Canonical.of(exact), source.at(hints) if len(hints) else None
+        self._incumbent = Incumbent.of(self._task).challenged(check, train, *check.errors(train.right) * 2)
+        self._validation.check, self._train = check, self._train and train
+        self._note("check", "whole grid")
+
+    def _finish(self, otherwise: str, clean: bool = True) -> Outcome:
+        """`otherwise` is the reason for stopping, unless the target is met and the search was `clean`."""
+        if not self._validation.check.exact:
+            self._incumbent = self._incumbent.trimmed(self._validation.check)
+        outcome = self._outcome(otherwise)
+        error = outcome.error if clean else math.inf
+        reason = self._target.verdict(error, ranks_of(outcome.train), self._source.shape, outcome.stop_reason)
+        return replace(outcome, stop_reason=reason)
+
+    def _cut_short(self, reason: str) -> Outcome:
+        """No verdict, since no search was clean. What is left of a budget goes into the last check."""
+        left, size = self._budget.available(Reserve(0, self._likely_ranks)), self._validation.size
+        count = left if reason == "max_evals" else min(left, size * (not self._is_checked))
+        if self._train is not None and not self._budget.rehearsal and count >= (size if self._is_checked else 1):
+            with suppress(OverMemory):
+                self._estimate(int(count))
+                self._note("check", "last")
+        return self._outcome(reason)
+
+    def _outcome(self, reason: str) -> Outcome:
+        """It takes no sample and no random draw, and changes nothing. An unchecked train competes on the old points."""
+        check, incumbent, finds = self._validation.check, self._incumbent, self._search.reported
+        if not self._is_checked and len(check.values):
+            train = self._unrounded
+            incumbent = incumbent.challenged(check, train, *check.errors(train.right, size=train.size) * 2)
+        outcome = incumbent.outcome(check, reason)
+        best, error = outcome.train, outcome.error
+        if self._hinted is not None:
+            best = self._target.pinned(best, self._task.hints, self._hinted)
+        if len(finds):
+            error = max(error, least_error(best, finds, self._source.at(finds)))
+        state = None if self._train is None else self._skeleton.state()
+        return replace(outcome, train=best, error=error, history=list(self._history), state=state)
+
+    def _note(self, step: str, result: str) -> None:
+        assert self._incumbent.train is not None
+        self._history.append(entry(self._source, step, self._incumbent.error, self._incumbent.train, result))
+
+    def _show(self, price: int) -> None:
+        """Call the callback before the evaluations would double."""
+        assert self._task.show is not None
+        if self._budget.spent + price > 2 * self._shown_at and len(self._validation.check.values):
+            self._shown_at = self._budget.spent
+            self._task.show(self._outcome("running"))

@@ -9,17 +9,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._algebra.canonical import prominence
+from ..._algebra.canonical import leverage_scale
 from ..._algebra.linalg import left_singular, norm, strong_rows, unit
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import Core
+from ..._algebra.train import DIGIT, Core
 from ..._source.journal import Journal
-from ..checks.probes import TINY_MODE
 
 LEAST_TESTS = 6  # each time a block grows; the earlier ones stay
-MEMORY = 0.75  # of the tests that one narrow basis vector called for, which the next one still gets
-SPARE_COLUMNS = 3  # of a sketch, that must show nothing before it is believed
-SKETCH = 32  # columns; few modes have more directions, and then the sketch is doubled
+SKETCH = 64  # columns, of which half must show nothing; few modes have more directions, and then it is doubled
 
 
 def known_fibres(centre: Core, floor: float, sampler: Sampler) -> Tensor:
@@ -30,7 +27,7 @@ def known_fibres(centre: Core, floor: float, sampler: Sampler) -> Tensor:
         sketch = matrix if exact else matrix @ sampler.gaussian(matrix.shape[1], width, dtype=matrix.dtype)
         vectors, values = left_singular(sketch)
         values = unit(values)
-        if exact or values[-SPARE_COLUMNS] <= floor:
+        if exact or values[width // 2] <= floor:
             return (vectors * values)[:, values > floor]
         width *= 2
 
@@ -46,22 +43,22 @@ class Mode:
     basis: Tensor | None
     points: Tensor
     solver: Tensor  # from values at the points to a core's data
-    tests: int = LEAST_TESTS  # the single entries that would have shown the recent basis vectors
+    tests: int = LEAST_TESTS  # the single entries that would have shown the last basis vector
 
     @functools.cached_property
-    def standing(self) -> Tensor:
-        """The prominence of each index."""
+    def scale(self) -> Tensor:
+        """The leverage scale of each index."""
         assert self.basis is not None
-        return prominence(self.basis)
+        return leverage_scale(self.basis)
 
     @functools.cached_property
     def _odds(self) -> Tensor:
-        return self.standing.square().index_fill_(0, self.points, 0)[None]
+        return self.scale.square().index_fill_(0, self.points, 0)[None]
 
     @classmethod
     def empty(cls, size: int, dtype: torch.dtype, device: torch.device) -> Mode:
         nothing, index = torch.zeros(size, 0, dtype=dtype, device=device), torch.arange(size, device=device)
-        return cls.whole(index) if size <= TINY_MODE else cls(size, nothing, index[:0], nothing[:0])
+        return cls.whole(index) if size <= DIGIT else cls(size, nothing, index[:0], nothing[:0])
 
     @classmethod
     def whole(cls, points: Tensor) -> Mode:
@@ -76,7 +73,7 @@ class Mode:
         count = min(int((values > least).sum()), self.size - len(self.points))
         new = vectors.index_fill_(0, self.points, 0)
         chosen = strong_rows(new[:, :count]) if count else self.points[:0]
-        chosen = journal.settle(f"points {self.size} {new.shape[1]}", chosen)
+        chosen = journal.replay(f"points {self.size} {new.shape[1]}", chosen)
         if not len(chosen):
             return self
         points = torch.cat([self.points, chosen])
@@ -86,14 +83,14 @@ class Mode:
         for _ in range(2):  # once is not enough, since the rest of an interpolation can lie mostly in the basis
             new = new - self.basis @ (self.basis.mH @ new) / self.size
         basis = torch.cat([self.basis, torch.linalg.qr(new).Q * math.sqrt(self.size)], 1)
-        tests = max(LEAST_TESTS, int(MEMORY * self.tests), self._tests_to_show(basis[:, -1]))
+        tests = max(LEAST_TESTS, self._tests_to_show(basis[:, -1]))
         return Mode(self.size, basis, points, torch.linalg.inv_ex(basis[points]).inverse, tests)
 
     def _tests_to_show(self, vector: Tensor) -> int:
         """Twice the draws that it takes to hit where `vector` has its weight: many for a narrow bump in a new place."""
         if self.basis is None or not len(self.points):
             return 0
-        return min(self.size // 2, int(2 * (vector.abs().square() / self.standing).square().mean()))
+        return min(self.size // 2, int(2 * (vector.abs().square() / self.scale).square().mean()))
 
     def fit(self, block: Tensor) -> Core:
         """The core that interpolates an (a, points, c) block."""

@@ -16,14 +16,14 @@ RIDGE = 1e-8  # makes the leverage of an unseen direction finite, and far above 
 class Rows:
     """Prefixes that each extend a row of the bond before; or, as columns, suffixes that extend one of the next.
 
-    A row keeps the highest `prominence` it ever had. A pivot that was picked for lying in a corner
+    A row keeps the highest `leverage_scale` it ever had. A pivot that was picked for lying in a corner
     would otherwise stand for many rows in a basis that cannot describe it, and spoil the fit.
     """
 
     index: Tensor  # (count, modes)
     parents: Tensor
     newest: Tensor  # the index that each adds to its parent
-    prominence: Tensor
+    leverage_scale: Tensor
     are_columns: bool
 
     @classmethod
@@ -40,18 +40,22 @@ class Rows:
         modes = self.index.shape[1]
         return (self.index == (point[len(point) - modes :] if self.are_columns else point[:modes])).all(1)
 
-    def weighed(self, prominence: Tensor, anew: bool = False) -> Rows:
-        return replace(self, prominence=prominence if anew else torch.maximum(self.prominence, prominence))
+    def weighed(self, leverage_scale: Tensor, anew: bool = False) -> Rows:
+        return replace(
+            self, leverage_scale=leverage_scale if anew else torch.maximum(self.leverage_scale, leverage_scale)
+        )
 
-    def joined(self, before: Rows, parents: Tensor, newest: Tensor, prominence: Tensor) -> Rows:
+    def joined(self, before: Rows, parents: Tensor, newest: Tensor, leverage_scale: Tensor) -> Rows:
         parts = [before.index[parents], newest[:, None]]
         index = torch.cat(parts[::-1] if self.are_columns else parts, 1)
-        old = self.index, self.parents, self.newest, self.prominence
-        index, parents, newest, prominence = map(torch.cat, zip(old, (index, parents, newest, prominence), strict=True))
-        return Rows(index, parents, newest, prominence, self.are_columns)
+        old = self.index, self.parents, self.newest, self.leverage_scale
+        index, parents, newest, leverage_scale = map(
+            torch.cat, zip(old, (index, parents, newest, leverage_scale), strict=True)
+        )
+        return Rows(index, parents, newest, leverage_scale, self.are_columns)
 
 
-def widest(held: Tensor, pool: Tensor, free: Tensor, count: int, most: int) -> list[int]:
+def rectangular_maxvol(held: Tensor, pool: Tensor, free: Tensor, count: int, most: int) -> list[int]:
     """The `free` rows of `pool` that most raise the volume of `held`: `count`, and up to `most` while one is weak."""
     gram = held.mH @ held
     gram.diagonal().add_(RIDGE * (1 + len(held)))

@@ -13,21 +13,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.canonical import Canonical, prominence
+from ..._algebra.canonical import Canonical, leverage_scale
 from ..._algebra.linalg import apply_left
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core
-from ..._source.budget import Reserve
 from ..._source.patch import Patch
-from ..checks.ledger import Ledger, Paid, Sampled
+from ..sample_log import Paid, Sampled, SampleLog
 from .block import Block
-from .rows import Rows, widest
+from .modes import LEAST_TESTS
+from .rows import Rows, rectangular_maxvol
 
-LEAST_FIBRES = 8  # that a visit may add to a mode; beyond it a basis at most doubles, which bounds the cost of noise
 ROWS_PER_FIND = 32  # so finds that repeat each other waste little of a block
-INHERITED = 0.03  # of a parent's prominence; with all of it, smooth functions take up to a fifth more samples
-SLACK = 8  # evaluations of a budget, for the tests that a grown block adds beyond its forecast
-TEMPER = 0.9  # of the rows' weights; with all of them no corner would stand out, and with none it would take every row
+INHERITED = 0.03  # of a parent's leverage scale; with all of it, smooth functions take up to a fifth more samples
 
 
 class State(NamedTuple):
@@ -45,18 +42,18 @@ class Skeleton:
     `side(backward)` gives either kind of set as the rows of a sweep, so one code serves both directions.
     """
 
-    def __init__(self, ledger: Ledger, sampler: Sampler, blocks: list[Block]) -> None:
-        self.ledger, self.source, self.sampler, self.blocks = ledger, ledger.source, sampler, blocks
+    def __init__(self, log: SampleLog, sampler: Sampler, blocks: list[Block]) -> None:
+        self.log, self.source, self.sampler, self.blocks = log, log.source, sampler, blocks
         self.rows = [Rows.none(k, self.source.device, False) for k in range(len(blocks))]
         self._mirrored_columns = [Rows.none(k, self.source.device, True) for k in range(len(blocks))]
 
     def state(self) -> State:
-        return State(self.blocks, self.rows, self._mirrored_columns, self.ledger.paid)
+        return State(self.blocks, self.rows, self._mirrored_columns, self.log.paid)
 
     @classmethod
-    def continued(cls, state: State, ledger: Ledger, sampler: Sampler) -> Skeleton:
+    def continued(cls, state: State, log: SampleLog, sampler: Sampler) -> Skeleton:
         """For another call. `state` stays as it is."""
-        skeleton = cls(ledger, sampler, list(map(copy.copy, state.blocks)))
+        skeleton = cls(log, sampler, list(map(copy.copy, state.blocks)))
         skeleton.rows, skeleton._mirrored_columns = list(state.rows), list(state.mirrored_columns)
         return skeleton
 
@@ -88,30 +85,27 @@ class Skeleton:
         """At most what the next sweep pays for the sets as they are."""
         return sum(block.owed(*map(len, self.around(block.k))) for block in self.blocks)
 
-    def spare(self, reserve: Reserve) -> int:
+    def spare(self) -> int:
         """What a binding budget has left for larger sets."""
-        return max(0, int(self.source.budget.available(reserve)) - self.owed() - SLACK)
+        return max(0, int(self.source.budget.available()) - self.owed() - LEAST_TESTS)
 
     def sampled(self) -> list[Sampled]:
         sets = ((block, *self.around(block.k)) for block in self.blocks)
         return [(Patch.block(r.index, block.mode.points, c.index), block.values) for block, r, c in sets]
 
-    def core(self, block: Block, level: float, reserve: Reserve) -> Core:
-        """The block's weighted samples, in a basis that has taken in fibres until it passes its tests at `level`."""
+    def core(self, block: Block, tolerance: float) -> Core:
+        """The block's weighted samples, in a basis that takes in fibres until it passes its tests at `tolerance`."""
         (rows, columns), source = self.around(block.k), self.source
-        allowance = max(LEAST_FIBRES, len(block.mode.points))
+        allowance = max(LEAST_TESTS, len(block.mode.points))  # a basis at most doubles, which bounds the cost of noise
         while True:
             self._require_memory()
-            block.sample(rows, columns, self.ledger, self.sampler, reserve)
-            core = block.fit(rows, columns)
-            most = allowance
-            if source.budget.binds and core.basis is not None:
-                price = source.fibre_price(block.k) + len(rows) * len(columns)
-                most = min(most, self.spare(reserve) // price)
-            taken = block.widen(core, rows, columns, level, most, self.ledger, reserve)
-            if not taken:
+            block.sample(rows, columns, self.log, self.sampler)
+            core, price = block.fit(rows, columns), source.fibre_price(block.k) + len(rows) * len(columns)
+            if core.basis is None or not allowance or (source.budget.binds and self.spare() < price):
                 return core
-            allowance -= taken
+            if not block.widen(core, rows, columns, tolerance, self.log):
+                return core
+            allowance -= 1
 
     def _require_memory(self) -> None:
         """A core has about as many parameters as its block has entries, but no more than its neighbours can fill."""
@@ -125,21 +119,21 @@ class Skeleton:
         )
 
     def grow(
-        self, step: int, backward: bool, frame: Tensor, core: Core, points: Tensor, count: int, most: int
+        self, step: int, backward: bool, interface: Tensor, core: Core, points: Tensor, count: int, most: int
     ) -> Tensor:
         """Bring the rows after a sweep's `core` up to `count`, or up to `most` while a direction is weak.
 
-        New rows end in one of `points`. `frame` is the product of the earlier cores at the rows before. Gives the
-        frame at the rows after.
+        New rows end in one of `points`. `interface` is the product of the earlier cores at the rows before. Gives the
+        interface at the rows after.
         """
         side = self.side(backward)
         before, rows = side[step : step + 2]
-        held = core.advance(frame.index_select(0, rows.parents), rows.newest)
-        # A child's frame carries the errors of its parent's, so far below a corner it must not count as a typical row.
-        least = INHERITED * before.prominence
-        rows = side[step + 1] = rows.weighed(prominence(held).maximum(least[rows.parents]))
-        pool = apply_left(frame, core.slices(points)).flatten(0, 1)
-        standing = prominence(pool).maximum(least.repeat_interleave(len(points)))
+        held = core.advance(interface.index_select(0, rows.parents), rows.newest)
+        # A child's interface carries the errors of its parent's, so below a corner it is no typical row.
+        least = INHERITED * before.leverage_scale
+        rows = side[step + 1] = rows.weighed(leverage_scale(held).maximum(least[rows.parents]))
+        pool = apply_left(interface, core.slices(points)).flatten(0, 1)
+        scale = leverage_scale(pool).maximum(least.repeat_interleave(len(points)))
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
         place = points.new_full((core.size,), -1).index_copy_(
             0, points, torch.arange(len(points), device=points.device)
@@ -148,20 +142,18 @@ class Skeleton:
         free[rows.parents[taken], place[rows.newest[taken]]] = False
         free, family = free.view(-1), self._family(backward)
         while len(rows) < most:
-            # A point that few rows use yet shows more of its mode than one more use of a worn point.
+            # A point that few rows use yet shows more of its mode than one more use of a divisor point.
             uses = rows.newest.bincount(minlength=core.size)[points]
-            worn = (standing**TEMPER).view(-1, len(points)) * (uses - (uses.min() - 1))
-            tempered = held / rows.prominence[:, None] ** TEMPER, pool / worn.view(-1, 1)
+            divisor = scale.view(-1, len(points)) * (uses - (uses.min() - 1))
+            weighted = held / rows.leverage_scale[:, None], pool / divisor.view(-1, 1)
             wanted, allowed = min(count, most) - len(rows), most - len(rows) if family == 1 else 1
-            picks = points.new_tensor(widest(*tempered, free, wanted, allowed))
-            picks = self.source.journal.settle(f"rows {step} {len(pool)}", picks)
+            picks = points.new_tensor(rectangular_maxvol(*weighted, free, wanted, allowed))
+            picks = self.source.journal.replay(f"rows {step} {len(pool)}", picks)
             if not len(picks):
                 break
             if family > 1:
                 picks = self._with_siblings(step, picks, len(points))
-            rows = side[step + 1] = rows.joined(
-                before, picks // len(points), points[picks % len(points)], standing[picks]
-            )
+            rows = side[step + 1] = rows.joined(before, picks // len(points), points[picks % len(points)], scale[picks])
             held, free = torch.cat([held, pool[picks]]), free.index_fill(0, picks, False)
             if family == 1:
                 break
@@ -180,7 +172,7 @@ class Skeleton:
         """The length of the longest prefix of a (d,) `point` that is held. So are all shorter ones."""
         return bisect.bisect(self.side(backward), False, 1, key=lambda rows: not rows.matching(point).any()) - 1
 
-    def doubted(self, point: Tensor) -> range:
+    def suspect_modes(self, point: Tensor) -> range:
         """The modes between the longest row and the longest column that `point` has. Its error arises among them."""
         first, last = self.depth(point, False), len(self.blocks) - 1 - self.depth(point, True)
         return range(min(first, last), max(first, last) + 1)
@@ -210,7 +202,7 @@ class Skeleton:
             side[step + 1] = side[step + 1].joined(side[step], parents, newest, members.double() * 0 + 1)
         return path
 
-    def absorb(self, finds: Tensor, reserve: Reserve, everywhere: bool = False) -> Tensor:
+    def absorb(self, finds: Tensor, everywhere: bool = False) -> Tensor:
         """Include each find whose modes in doubt worse ones have not used up, if it is affordable. Gives those.
 
         With `everywhere`, all modes are in doubt.
@@ -218,23 +210,23 @@ class Skeleton:
         claimed: Counter[int] = Counter()
         taken, stride = [], self.stride
         for number, point in enumerate(finds[: 2 * stride * len(self.blocks)]):
-            modes = range(len(self.blocks)) if everywhere else self.doubted(point)
-            if all(claimed[k] < stride for k in modes) and self.affords(modes, reserve):
+            modes = range(len(self.blocks)) if everywhere else self.suspect_modes(point)
+            if all(claimed[k] < stride for k in modes) and self.affords(modes):
                 self.include(point, self.source.at(point[None]), modes)
                 claimed.update(modes)
                 taken.append(number)
         return finds[taken]
 
-    def weigh(self, form: Canonical, anew: bool = False) -> None:
-        """Raise each row's prominence to that in `form`, or set it `anew`. A corner taken for typical spoils a fit."""
+    def weigh(self, canonical: Canonical, anew: bool = False) -> None:
+        """Raise each row's leverage scale to that in `canonical`, or set it `anew`."""
         columns = self._mirrored_columns[::-1]
-        frames = form.frames([rows.index for rows in self.rows], [rows.index for rows in columns])
-        for k, (left, right) in enumerate(frames):
-            self.rows[k] = self.rows[k].weighed(prominence(left), anew)
-            self._mirrored_columns[-1 - k] = columns[k].weighed(prominence(right), anew)
+        interfaces = canonical.interfaces([rows.index for rows in self.rows], [rows.index for rows in columns])
+        for k, (left, right) in enumerate(interfaces):
+            self.rows[k] = self.rows[k].weighed(leverage_scale(left), anew)
+            self._mirrored_columns[-1 - k] = columns[k].weighed(leverage_scale(right), anew)
 
-    def affords(self, modes: Sequence[int], reserve: Reserve) -> bool:
+    def affords(self, modes: Sequence[int]) -> bool:
         """Whether the budget has a sweep left, once the blocks of these `modes` have another row and column."""
         sets, family = ((self.blocks[k], *self.around(k)) for k in modes), self._family(True)
         price = sum(block.owed(len(rows) + 1, len(columns) + family) for block, rows, columns in sets)
-        return price + self.owed() <= self.source.budget.available(reserve)
+        return price + self.owed() <= self.source.budget.available()

@@ -13,34 +13,32 @@ from ..._algebra.indices import block_sizes
 from ..._algebra.rounding import rounded
 from ..._algebra.train import Train, feasible_ranks, left_orthogonal, ranks_of, right_orthogonal, shape_of
 from ..._errors import OverBudget
-from ..._source.budget import NOTHING, Reserve
 from ..._source.patch import Patch
-from ..checks.estimate import Check
-from ..checks.ledger import Ledger
-from ..checks.search import along_fibres, large_value
+from ..check import Check
+from ..sample_log import SampleLog
+from ..search.ascent import along_fibres, large_value
 from ..task import Task
 from .block import Block
-from .growth import Growth
+from .control import Control
 from .modes import Mode, known_fibres, relative
 from .skeleton import Skeleton
 
-TYPICAL = 2  # first pivots besides the largest value; a third mostly ends as a row too many
-BULK = 3  # typical rows and columns among the first from an input; with fewer, some seeds cost several times more
+TYPICAL = 2  # first pivots that are drawn by the function's square; a third mostly ends as a row too many
 COARSER = 0.8  # of the largest rank, where no sweep is affordable; it halves the price
 SWEEP_SHARE = 0.7  # of a budget, for the first sweep from an input; fibres and a second sweep take the rest
 
 
-def begin(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[Skeleton, Growth]:
+def begin(task: Task, log: SampleLog, first: Check) -> tuple[Skeleton, Control]:
     """`first` holds a few values at uniform points."""
-    form = None if task.start is None else _canonical(task.start)
-    if form is None or not form.size:
-        skeleton, growth = _from_a_point(task, ledger, first, reserve)
+    canonical = None if task.start is None else _canonical(task.start)
+    if canonical is None or not canonical.size:
+        skeleton, control = _from_a_point(task, log, first)
     elif task.state:
-        growth = Growth(task.source, task.target, task.oversampling, form.spectra)
-        skeleton = Skeleton.continued(task.state, ledger, task.sampler)
+        control = Control(task.source, task.target, task.oversampling, canonical.spectra)
+        skeleton = Skeleton.continued(task.state, log, task.sampler)
     else:
-        skeleton, growth = _from_a_train(task, ledger, form, reserve)
-    return skeleton, growth
+        skeleton, control = _from_a_train(task, log, canonical)
+    return skeleton, control
 
 
 def _canonical(train: Train) -> Canonical:
@@ -49,51 +47,54 @@ def _canonical(train: Train) -> Canonical:
     return Canonical.of(left_orthogonal(train if feasible else right_orthogonal(train)))
 
 
-def _skeleton(task: Task, ledger: Ledger, fibres: Sequence[Tensor], level: float, counts: Sequence[int]) -> Skeleton:
+def _skeleton(
+    task: Task, log: SampleLog, fibres: Sequence[Tensor], tolerance: float, counts: Sequence[int]
+) -> Skeleton:
     source = task.source
     blocks = [Block(k, Mode.empty(len(known), source.dtype, source.device), known) for k, known in enumerate(fibres)]
     if source.outputs is not None:
         blocks[-1].mode = Mode.whole(torch.arange(source.outputs, device=source.device))
     for block, rows, columns in zip(blocks, [1, *counts], [*counts, 1], strict=True):
-        block.recall(level, rows * columns, ledger)
-    return Skeleton(ledger, task.sampler, blocks)
+        block.recall(tolerance, rows * columns, log)
+    return Skeleton(log, task.sampler, blocks)
 
 
-def _from_a_point(task: Task, ledger: Ledger, first: Check, reserve: Reserve) -> tuple[Skeleton, Growth]:
-    point = large_value(ledger, task.sampler, torch.cat([first.points, task.hints]), NOTHING)
-    point, fibres = along_fibres(ledger, point, NOTHING)
-    growth = Growth(task.source, task.target, task.oversampling, [[1.0]] * (len(fibres) - 1))
-    skeleton = _skeleton(task, ledger, list(map(relative, fibres)), growth.level, [1] * (len(fibres) - 1))
+def _from_a_point(task: Task, log: SampleLog, first: Check) -> tuple[Skeleton, Control]:
+    with task.source.budget.keeping():  # without these there is no train at all
+        point, fibres = along_fibres(log, large_value(log, task.sampler, torch.cat([first.points, task.hints])))
+    control = Control(task.source, task.target, task.oversampling, [[1.0]] * (len(fibres) - 1))
+    skeleton = _skeleton(task, log, list(map(relative, fibres)), control.bond_tolerance, [1] * (len(fibres) - 1))
     # The largest value often lies in a corner, where the modes hardly interact.
     typical = torch.cat([task.sampler.choose(relative(fibre).abs().square().T, TYPICAL) for fibre in fibres]).T
-    points = torch.cat([point, task.source.journal.settle("typical", typical)])
-    for number, (point, value) in enumerate(zip(points, ledger.at(points), strict=True)):
-        if not number or skeleton.affords(range(len(fibres)), reserve):
+    points = torch.cat([point, task.source.journal.replay("typical", typical)])
+    for number, (point, value) in enumerate(zip(points, log.at(points), strict=True)):
+        if not number or skeleton.affords(range(len(fibres))):
             skeleton.include(point, value[None], range(len(fibres)))
-    return skeleton, growth
+    return skeleton, control
 
 
-def _from_a_train(task: Task, ledger: Ledger, form: Canonical, reserve: Reserve) -> tuple[Skeleton, Growth]:
+def _from_a_train(task: Task, log: SampleLog, canonical: Canonical) -> tuple[Skeleton, Control]:
     """Its modes give the bases, and its right side the columns. The first sweep picks the rows."""
-    source, d = task.source, len(form.left)
-    growth = Growth(source, task.target, task.oversampling, form.spectra)
-    own = list(map(min, ranks_of(form.left), task.target.ranks))
-    counts = growth.first_counts(own)
-    fibres = [known_fibres(centre, source.floor, task.sampler) for centre in form.centres]
-    skeleton = _skeleton(task, ledger, fibres, growth.level, counts)
+    source, d = task.source, len(canonical.left)
+    control = Control(source, task.target, task.oversampling, canonical.spectra)
+    own = list(map(min, ranks_of(canonical.left), task.target.ranks))
+    control.skip_descent()
+    counts = control.first_counts(own)
+    fibres = [known_fibres(centre, source.floor, task.sampler) for centre in canonical.centres]
+    skeleton = _skeleton(task, log, fibres, control.bond_tolerance, counts)
     points = [len(block.mode.points) for block in skeleton.blocks]
     source.memory.require_samples(block_sizes(source.shape, counts, points), "Lower oversampling or the ranks")
     for tenths in range(10, -1, -1):
         fitted = [rank + (count - rank) * tenths // 10 for count, rank in zip(counts, own, strict=True)]
         price = block_sizes(source.shape, fitted, points) + sum(block.mode.tests for block in skeleton.blocks)
-        if price <= (SWEEP_SHARE if tenths else 1) * source.budget.available(reserve):
+        if price <= (SWEEP_SHARE if tenths else 1) * source.budget.available():
             break
     else:
         if max(own) == 1:
             raise OverBudget
         # A good fit at lower ranks can still beat a poor input. Its pivots are more than those ranks need.
-        coarser = rounded(form.left, [min(rank, int(COARSER * max(own))) for rank in own])
-        return _from_a_train(replace(task, pivots=None), ledger, Canonical.of(coarser), reserve)
+        coarser = rounded(canonical.left, [min(rank, int(COARSER * max(own))) for rank in own])
+        return _from_a_train(replace(task, pivots=None), log, Canonical.of(coarser))
     for backward, sets in enumerate(task.pivots or ()):
         for row in (row for rows in sets for row in rows.to(source.device)):
             point = torch.nn.functional.pad(row, (d - len(row), 0) if backward else (0, d - len(row)))
@@ -101,20 +102,20 @@ def _from_a_train(task: Task, ledger: Ledger, form: Canonical, reserve: Reserve)
     for rows, columns in zip(*task.pivots or ([], []), strict=True):
         # A mode's points are chosen from the input, so the blocks lack the very entries at which the pivots cross.
         crossings = Patch(rows[:, :-1], rows[:, -1:], columns[None]).to(source.device)
-        ledger.at(crossings.indices(), reserve)
+        log.at(crossings.indices())
     # Volume alone drifts to the corners over many modes, and a nested set cannot find its way back.
-    for point in source.journal.settle("typical", task.sampler.by_magnitude(form.law, BULK)):
+    for point in source.journal.replay("typical", task.sampler.by_magnitude(canonical.normalised, TYPICAL)):
         for backward in (False, True):
             skeleton.take(point, backward, d - 1)
-    _choose(skeleton, form.mirrored_right, fitted[::-1], backward=True)
-    growth.start_with(fitted)
-    return skeleton, growth
+    _choose(skeleton, canonical.mirrored_right, fitted[::-1], backward=True)
+    control.start_with(fitted)
+    return skeleton, control
 
 
 def _choose(skeleton: Skeleton, train: Train, counts: Sequence[int], backward: bool) -> None:
-    frame = train[0].data.new_ones(1, 1)
+    interface = train[0].data.new_ones(1, 1)
     for step, (core, count) in enumerate(zip(train, counts, strict=False)):
         points = skeleton.block_at(step, backward).mode.points
-        if len(frame) * len(points) < count:  # an outer mode has no more points than the input has rank
+        if len(interface) * len(points) < count:  # an outer mode has no more points than the input has rank
             points = torch.arange(core.size, device=points.device)
-        frame = skeleton.grow(step, backward, frame, core, points, count, count)
+        interface = skeleton.grow(step, backward, interface, core, points, count, count)

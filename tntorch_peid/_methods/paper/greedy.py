@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,13 +15,13 @@ from ..._algebra.linalg import norm, pseudo_inverse
 from ..._algebra.pivots import IndexSets
 from ..._algebra.train import Train, left_orthogonal, ranks_of
 from ..._errors import OverBudget
-from ..._source.budget import NOTHING, Reserve, parameters
+from ..._source.budget import Reserve, parameters
 from ..._source.patch import Patch
-from ..checks.estimate import CHECK_POINTS, Check
-from ..checks.hunt import Hunt
-from ..checks.ledger import Ledger, Sampled
-from ..checks.search import SCOUTS, along_fibres, large_value
-from ..task import Outcome, Task
+from ..check import CHECK_POINTS, Check
+from ..sample_log import Sampled, SampleLog
+from ..search.ascent import SCOUTS, along_fibres, large_value
+from ..search.driver import Search
+from ..task import Outcome, Task, entry
 from . import par
 from .sweep import Bonds, Half, Meeting, column_basis
 
@@ -28,7 +29,7 @@ ROOK_STEPS = 5  # most searches settle in two
 NOISE = 8  # a pivot within this many roundoffs of the largest value is a rounding error
 SIZE_POINTS = 100  # for the norm that sets the first threshold; a failed check corrects it
 YOUNG = 8  # pivots; the error of a smaller cross is too erratic to be called stalled
-LOOK_AGAIN = 1.5  # the growth of the largest rank after which a cross that still grows is checked for noise
+LOOK_AGAIN = 1.5  # the control of the largest rank after which a cross that still grows is checked for noise
 
 
 def least_price(shape: Sequence[int], ranks: Sequence[int]) -> int:
@@ -39,9 +40,9 @@ def least_price(shape: Sequence[int], ranks: Sequence[int]) -> int:
 class _Cross:
     """Nested sets, with core k's block X[rows[k], :, columns[k]]."""
 
-    def __init__(self, task: Task, ledger: Ledger, reserve: Reserve) -> None:
-        self.source, self.sampler, self._ledger, self._reserve = task.source, task.sampler, ledger, reserve
-        point = along_fibres(ledger, large_value(ledger, task.sampler, task.hints, reserve), reserve)[0]
+    def __init__(self, task: Task, log: SampleLog) -> None:
+        self.source, self.sampler, self._log = task.source, task.sampler, log
+        point = along_fibres(log, large_value(log, task.sampler, task.hints))[0]
         self.rows = [point[:, :k] for k in range(point.shape[1])]
         self.columns = [point[:, k + 1 :] for k in range(point.shape[1])]
         self.include(torch.cat([point, task.hints]))
@@ -70,7 +71,7 @@ class _Cross:
         rows, columns = self.rows, self.columns
         for point in points:
             rows, columns = with_point(rows, columns, point)
-        self.blocks = self.source.sample(list(map(Patch.block, rows, self.source.shape, columns)), self._reserve)
+        self.blocks = self.source.sample(list(map(Patch.block, rows, self.source.shape, columns)))
         self.rows, self.columns = rows, columns
 
     def grow(self, k: int, threshold: float) -> bool:
@@ -88,16 +89,14 @@ class _Cross:
             return torch.cat([j[:, None] // len(after), after[j % len(after)]], 1)
 
         i, j = self.sampler.uniform([len(left), right.shape[1]], max(len(left), right.shape[1])).T
-        errors = self._ledger.at(torch.cat([prefixes(i), suffixes(j)], 1), self._reserve) - (left[i] * right.T[j]).sum(
-            1
-        )
-        j = source.journal.settle(f"column {right.shape[1]}", j[errors.abs().argmax(), None])
+        errors = self._log.at(torch.cat([prefixes(i), suffixes(j)], 1)) - (left[i] * right.T[j]).sum(1)
+        j = source.journal.replay(f"column {right.shape[1]}", j[errors.abs().argmax(), None])
         for step in range(ROOK_STEPS):
-            column = source.sample([Patch.block(before, n, suffixes(j))], self._reserve)[0]
+            column = source.sample([Patch.block(before, n, suffixes(j))])[0]
             error, i = (column.flatten(0, 1) - left @ right[:, j]).abs().max(0)
-            i = source.journal.settle("row", i)
-            row = source.sample([Patch.block(prefixes(i), m, after)], self._reserve)[0]
-            better = source.journal.settle("column", (row.flatten(1) - left[i] @ right).abs().argmax(1))
+            i = source.journal.replay("row", i)
+            row = source.sample([Patch.block(prefixes(i), m, after)])[0]
+            better = source.journal.replay("column", (row.flatten(1) - left[i] @ right).abs().argmax(1))
             if step + 1 == ROOK_STEPS or better == j:
                 break
             j = better
@@ -112,32 +111,33 @@ class _Cross:
         return True
 
 
-def cross(task: Task, reserve: Reserve = NOTHING) -> Outcome:
-    """Sweep over the bonds until each is at its rank or shows no error, and fresh points and a hunt agree.
+def cross(task: Task) -> Outcome:
+    """Sweep over the bonds until each is at its rank or shows no error, and fresh points and a search agree.
 
     Where the budget ends before, it gives the cross so far, checked on what is left.
     """
-    source, ledger = task.source, Ledger(task.source)
+    source, log = task.source, SampleLog(task.source)
     if not task.target.promises_eps:
         source.memory.require_samples(parameters(source.shape, task.target.ranks), "Lower ranks_tt")
     hinted = block_sizes(source.shape, [len(task.hints)] * (len(source.shape) - 1), source.shape)
     source.memory.require_samples(hinted, "Pass fewer hints")
-    state = _Cross(task, ledger, reserve)
+    state = _Cross(task, log)
     task.latest.result = lambda: Outcome(state.train(task.target.ranks), math.nan, 1.0, "running", pivots=state.pivots)
     try:
-        return _converge(task, state, ledger, reserve)
+        return _converge(task, state, log)
     except OverBudget:
         train = state.train(task.target.ranks)
-        count = int(min(CHECK_POINTS, source.budget.available(Reserve(reserve.points, ranks_of(train)))))
+        count = int(min(CHECK_POINTS, source.budget.available(Reserve(source.budget.reserve.points, ranks_of(train)))))
         checked = count > 0 and not source.budget.rehearsal
         error = Check(source, task.sampler, [train]).extend(count).errors(train)[0] if checked else math.nan
         return Outcome(train, error, 1.0, "max_evals", pivots=state.pivots)
 
 
-def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Outcome:
+def _converge(task: Task, state: _Cross, log: SampleLog) -> Outcome:
     source, sampler, target = task.source, task.sampler, task.target
-    eps, hunt = target.promises_eps * target.eps, Hunt(ledger, sampler)
-    size = float(norm(ledger.at(sampler.uniform(source.shape, SIZE_POINTS), reserve))) / math.sqrt(SIZE_POINTS)
+    eps, search = target.promises_eps * target.eps, Search(log, sampler)
+    history: list[dict[str, Any]] = []
+    size = float(norm(log.at(sampler.uniform(source.shape, SIZE_POINTS)))) / math.sqrt(SIZE_POINTS)
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
     earlier: list[int] = []
     looked_at, gained_at, least_error = YOUNG, YOUNG, math.inf
@@ -151,8 +151,9 @@ def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Ou
         if grew and (not target.promises_eps or most < LOOK_AGAIN * looked_at):
             continue
         train, looked_at = state.train(target.ranks), most
-        check = Check(source, sampler, [train]).of_usual_size(reserve)
+        check = Check(source, sampler, [train]).of_usual_size()
         error, ranks = check.errors(train)[0], ranks_of(train)
+        history.append(entry(source, "check", error, train, "refine" if grew or error > eps else "converged"))
         if error * target.worthwhile**2 < least_error:
             gained_at, least_error = max(YOUNG, most), error
         stalled = most >= 2 * gained_at and not target.may_be_flat(error, most)  # four times the samples
@@ -164,14 +165,18 @@ def _converge(task: Task, state: _Cross, ledger: Ledger, reserve: Reserve) -> Ou
         capped, earlier = capped or (full and not target.promises_eps), ranks
         exact = error <= source.rounding_error()
         finds = train[0].data.new_zeros(0) if capped or stalled or error <= eps or exact else check.worst_points(train)
-        if not len(finds) and not (capped or stalled or check.exact):
-            form, level = Canonical.of(left_orthogonal(train)), max(eps, source.rounding_error())
-            ledger.note(check.points, check.values)
-            finds = hunt.finds(form, state.sampled(), level, check.uniform_values, reserve)[:1]
-            hunt.taken(finds)
-        if not len(finds):
-            reason = target.verdict(error, ranks, source.shape, "precision" if exact else "stalled")
-            return Outcome(train, error, 1.0, reason if target.promises_eps else "done", pivots=state.pivots)
+        final = capped or stalled
+        if not len(finds) and not check.exact and (not final or target.is_met_by(error)):
+            canonical, ordinary = Canonical.of(left_orthogonal(train)), max(eps, source.rounding_error())
+            log.note(check.points, check.values)
+            finds, probe = search.finds(canonical, state.sampled(), ordinary, check.spread_values, search.reported)
+            history.append(entry(source, "search", error, train, f"found by {probe}" if len(finds) else "clean"))
+            search.taken(finds := finds[:1])
+        if final or not len(finds):
+            reason = target.verdict(
+                math.inf if len(finds) else error, ranks, source.shape, "precision" if exact else "stalled"
+            )
+            return Outcome(train, error, 1.0, reason if target.promises_eps else "done", history, state.pivots)
         state.include(finds)
         # A pivot that a bond did not need must not use up its rank.
         ranks = ranks_of(state.train(target.ranks))

@@ -11,7 +11,7 @@ from ..._algebra.linalg import apply_left
 from ..._algebra.pivots import closed
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Train, from_cores
-from .sweep import Bonds, Sweep, column_basis, frame_inverse, visible
+from .sweep import Bonds, Sweep, column_basis, interface_inverse, visible
 
 
 def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
@@ -25,14 +25,14 @@ def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
 def factor(
     blocks: Sequence[Tensor], rows: Sequence[Tensor], ranks: Sequence[int], tolerance: float
 ) -> tuple[Train, Tensor]:
-    cores, frame = [], blocks[0].new_ones(1, 1)
+    cores, interface = [], blocks[0].new_ones(1, 1)
     for k, block in enumerate(blocks):
         basis = column_basis(block, ranks[k], tolerance)
         following = basis[positions(rows[k + 1][:, :-1], rows[k]), rows[k + 1][:, -1]]
         kept = visible(following)
-        cores.append(apply_left(frame_inverse(frame), basis[:, :, kept]))
-        frame = following[:, kept]
-    return from_cores(cores, frame.dtype), frame
+        cores.append(apply_left(interface_inverse(interface), basis[:, :, kept]))
+        interface = following[:, kept]
+    return from_cores(cores, interface.dtype), interface
 
 
 SWEEP = Sweep(draw_rows, factor)

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._algebra.indices import empty_prefix
 from ..._algebra.linalg import apply_left
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import Core, Train, interface
-from .sweep import Bonds, Sweep, column_basis, frame_inverse, visible
+from ..._algebra.train import Core, Train, interface_at
+from .sweep import Bonds, Sweep, column_basis, interface_inverse, visible
 
 
 def draw_rows(bonds: Bonds, length: int, sampler: Sampler) -> list[Tensor]:
@@ -26,13 +26,13 @@ def factor(
     blocks: Sequence[Tensor], rows: Sequence[Tensor], ranks: Sequence[int], tolerance: float
 ) -> tuple[Train, Tensor]:
     cores: Train = []
-    frame = blocks[0].new_ones(1, 1)
+    interface = blocks[0].new_ones(1, 1)
     for k, block in enumerate(blocks):
-        basis = column_basis(apply_left(frame_inverse(frame), block), ranks[k], tolerance)
-        frame = interface([*cores, Core(basis)], rows[k + 1])
-        kept = visible(frame)
-        cores, frame = [*cores, Core(basis[:, :, kept])], frame[:, kept]
-    return cores, frame
+        basis = column_basis(apply_left(interface_inverse(interface), block), ranks[k], tolerance)
+        interface = interface_at([*cores, Core(basis)], rows[k + 1])
+        kept = visible(interface)
+        cores, interface = [*cores, Core(basis[:, :, kept])], interface[:, kept]
+    return cores, interface
 
 
 SWEEP = Sweep(draw_rows, factor)

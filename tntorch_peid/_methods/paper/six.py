@@ -15,10 +15,10 @@ from ..._algebra.pivots import pivots_of
 from ..._algebra.rounding import rounded
 from ..._algebra.train import Train, add, ranks_of, scaled
 from ..._errors import OverBudget
-from ..._source.budget import NOTHING, Reserve
-from ..checks.estimate import CHECK_POINTS, Check, check_cost, difference
-from ..checks.ledger import Ledger
-from ..checks.search import along_fibres, large_value
+from ..._source.budget import Reserve
+from ..check import CHECK_POINTS, Check, check_cost, difference
+from ..sample_log import SampleLog
+from ..search.ascent import along_fibres, large_value
 from ..task import Outcome, Task
 from . import greedy
 from .sweep import Bonds, Meeting, Sweep
@@ -55,12 +55,13 @@ def run(sweep: Sweep, middles: Callable[[int], list[int]], task: Task) -> Outcom
     counts = [rank + p for rank, p in zip(ranks, task.oversampling or schedule(source.shape), strict=True)]
     blocks = passes * block_sizes(source.shape, counts, source.shape)
     source.memory.require_samples(blocks, SMALLER)
-    reserve = NOTHING
+    reserve = Reserve()
     if not target.promises_eps and source.budget.binds:
         # The start gets what the method leaves, so the need that a refusal names is always enough.
         reserve = Reserve(min(blocks + CHECK_POINTS, math.prod(source.grid_shape)), ranks)
-        source.budget.require(greedy.least_price(source.shape, ranks), reserve)
-    start = greedy.cross(task, reserve)
+    with source.budget.keeping(*reserve):
+        source.budget.require(greedy.least_price(source.shape, ranks) if reserve.points else 0)
+        start = greedy.cross(task)
     task.latest.result = lambda: start
     if task.show:
         task.show(start)
@@ -81,18 +82,19 @@ def _refine(sweep: Sweep, middles: Callable[[int], list[int]], task: Task, start
     counts = [bonds.total(k, max(a, b, key=len)) for k, (a, b) in enumerate(zip(bonds.left, bonds.right, strict=True))]
     source.memory.require_samples(len(middles(d)) * block_sizes(source.shape, counts, source.shape), SMALLER)
     ranks = list(map(min, counts, target.ranks))
-    reserve, ledger = Reserve(check_cost(source.grid_shape), ranks), Ledger(source)
+    log = SampleLog(source)
 
     def sampled(bonds: Bonds) -> tuple[list[Meeting], list[Tensor]]:
         meetings = [Meeting.draw(sweep, bonds, middle, task.sampler) for middle in middles(d)]
-        return meetings, source.sample([patch for meeting in meetings for patch in meeting.patches()], reserve)
+        return meetings, source.sample([patch for meeting in meetings for patch in meeting.patches()])
 
-    meetings, blocks = sampled(bonds)
-    if not all(block.any() for block in blocks):
-        # One block of zeros makes the train zero, so a pivot is needed where the function is not.
-        with suppress(OverBudget):
-            point = large_value(ledger, task.sampler, task.hints, reserve)
-            meetings, blocks = sampled(bonds.including(along_fibres(ledger, point, reserve)[0][0]))
+    with source.budget.keeping(check_cost(source.grid_shape), ranks):
+        meetings, blocks = sampled(bonds)
+        if not all(block.any() for block in blocks):
+            # One block of zeros makes the train zero, so a pivot is needed where the function is not.
+            with suppress(OverBudget):
+                point = large_value(log, task.sampler, task.hints)
+                meetings, blocks = sampled(bonds.including(along_fibres(log, point)[0][0]))
 
     tolerance = max(source.floor, target.promises_eps * target.eps / math.sqrt(max(1, d - 1)))
     trains = [meeting.build(blocks[n * d : (n + 1) * d], tolerance) for n, meeting in enumerate(meetings)]
@@ -100,7 +102,8 @@ def _refine(sweep: Sweep, middles: Callable[[int], list[int]], task: Task, start
     if len(trains) > 1:
         train = rounded(scaled(functools.reduce(add, trains), 1 / len(trains)), target.ranks, tolerance)
 
-    check = Check(source, task.sampler, [difference(train, start), train]).of_usual_size(Reserve(0, ranks))
+    with source.budget.keeping(0, ranks):
+        check = Check(source, task.sampler, [difference(train, start), train]).of_usual_size()
     error, before = check.errors(train, start)
     return Outcome(train, error, before, target.verdict(error, ranks_of(train), source.shape, "oversampling"))
 
@@ -108,7 +111,7 @@ def _refine(sweep: Sweep, middles: Callable[[int], list[int]], task: Task, start
 def _bonds(task: Task, start: Train) -> Bonds:
     source = task.source
     left, right = (
-        [source.journal.settle(f"pivots {rows.shape}", rows.to(source.device)) for rows in side]
+        [source.journal.replay(f"pivots {rows.shape}", rows.to(source.device)) for rows in side]
         for side in task.pivots or pivots_of(start)
     )
     extra, ranks = task.oversampling or schedule(source.shape), task.target.ranks

@@ -15,7 +15,7 @@ from ..._algebra.sampling import Sampler
 from ..._algebra.train import Train, from_cores, reverse
 from ..._source.patch import Patch
 
-FRAME_STEPS = 60  # with less, rank-deficient frames of exact low-rank tensors were inverted
+INTERFACE_STEPS = 60  # with less, rank-deficient interfaces of exact low-rank tensors were inverted
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,15 @@ class Sweep:
     factor: Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[int], float], tuple[Train, Tensor]]
 
 
-def frame_inverse(frame: Tensor) -> Tensor:
-    """A frame is a product of factorisations, so its zeros are well above one roundoff, and must not be inverted."""
-    return pseudo_inverse(frame, cutoff(steps=FRAME_STEPS))
+def interface_inverse(interface: Tensor) -> Tensor:
+    """An interface is a product of factorisations, so its zeros are well above one roundoff."""
+    return pseudo_inverse(interface, cutoff(steps=INTERFACE_STEPS))
 
 
-def visible(frame: Tensor) -> Tensor:
+def visible(interface: Tensor) -> Tensor:
     """The directions that the rows can tell from stronger ones. A solve would give others a share of those."""
-    heights = torch.linalg.qr(frame, mode="r").R.diagonal().abs()
-    seen: Tensor = heights > cutoff(steps=FRAME_STEPS) * heights.max()
+    heights = torch.linalg.qr(interface, mode="r").R.diagonal().abs()
+    seen: Tensor = heights > cutoff(steps=INTERFACE_STEPS) * heights.max()
     seen[0] |= ~seen.any()
     return seen.nonzero()[:, 0]
 
@@ -124,5 +124,5 @@ class Meeting:
     def _factor(self, half: Half, blocks: Sequence[Tensor], like: Tensor, tolerance: float) -> tuple[Train, Tensor]:
         if not blocks:
             return [], like.new_ones(1, 1)
-        cores, frame = self.sweep.factor(blocks, half.rows, half.bonds.ranks, tolerance)
-        return cores, frame_inverse(frame)
+        cores, interface = self.sweep.factor(blocks, half.rows, half.bonds.ranks, tolerance)
+        return cores, interface_inverse(interface)

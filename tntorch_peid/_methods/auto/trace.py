@@ -9,13 +9,12 @@ from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.train import entries
-from ..._source.budget import Reserve
-from .ledger import Ledger, Sampled
+from ..sample_log import Sampled, SampleLog
 
 LIKE = 0.3  # of a point's error; a window that shows so much of it explains it
 
 
-def trace(ledger: Ledger, form: Canonical, blocks: Sequence[Sampled], points: Tensor, reserve: Reserve) -> Tensor:
+def trace(log: SampleLog, canonical: Canonical, blocks: Sequence[Sampled], points: Tensor) -> Tensor:
     """Points with two indices of one of `points` between a held row and column, at which the train is as wrong.
 
     Such a pivot adds to one bond, where the point itself would add to all. The worst come first. There are none if
@@ -23,21 +22,26 @@ def trace(ledger: Ledger, form: Canonical, blocks: Sequence[Sampled], points: Te
     """
     d, count = points.shape[1], len(points)
     rows, columns = [patch.left for patch, _ in blocks], [patch.right[0] for patch, _ in blocks]
-    frames = form.frames(
+    interfaces = canonical.interfaces(
         [torch.cat([points[:, :k], held]) for k, held in enumerate(rows)],
         [torch.cat([points[:, k + 1 :], held]) for k, held in enumerate(columns)],
     )
 
-    def most_alike(frame: Tensor) -> Tensor:
-        return (frame[:count] @ frame[count:].mH).abs().argmax(1)
+    def most_alike(interface: Tensor) -> Tensor:
+        return (interface[:count] @ interface[count:].mH).abs().argmax(1)
 
     moved = [
         torch.cat(
-            [rows[k][most_alike(frames[k][0])], points[:, k : k + 2], columns[k + 1][most_alike(frames[k + 1][1])]], 1
+            [
+                rows[k][most_alike(interfaces[k][0])],
+                points[:, k : k + 2],
+                columns[k + 1][most_alike(interfaces[k + 1][1])],
+            ],
+            1,
         )
         for k in range(d - 1)
     ]
-    both = ledger.source.journal.settle("traces", torch.cat([points[:1], *moved]))
-    errors = (entries(form.left, both) - ledger.at(both, reserve)).abs() / form.prominence(both)
+    both = log.source.journal.replay("traces", torch.cat([points[:1], *moved]))
+    errors = (entries(canonical.left, both) - log.at(both)).abs() / canonical.leverage_scale(both)
     worst, order = errors[1:].sort(descending=True, stable=True)
-    return ledger.source.journal.settle("traced", both[1:][order[worst >= LIKE * errors[0]]])
+    return log.source.journal.replay("traced", both[1:][order[worst >= LIKE * errors[0]]])

@@ -14,23 +14,32 @@ from torch import Tensor
 from ..._algebra.indices import crossed, every_index, extended
 from ..._algebra.linalg import apply_left, norm
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import Train, ranks_of, shape_of
+from ..._algebra.train import DIGIT, Train, ranks_of, shape_of
 from ..._source.patch import Patch
-from .probes import TINY_MODE, beside_ends
+from .scene import Scene
 
 OWN, LOST = 0.75, 0.15  # of a direction: a row with a jump holds all of one, and a smooth row's halves inherit theirs
-CELLS = 64  # a jump inside a finer interval makes its row stand out
 INSIDE = 128  # points of an interval; the held columns place a jump to about a hundredth of it
-JUMPS = 2  # times the highest rank; jumps that the train takes for the same one share a direction
 
 
-def ends_of_cells(shape: Sequence[int], device: torch.device) -> Tensor:
-    """The first and the last point of each of the coarsest intervals of digits, up to CELLS of them.
+def largest_steps(scene: Scene) -> Tensor:
+    """`at_jumps`, whichever end has the coarsest digits."""
+    return torch.cat([at_jumps(scene.train.left), at_jumps(scene.train.mirrored_right).flip(1)])
+
+
+def dropped_jumps(scene: Scene) -> Tensor:
+    """`where_features_end`, whichever end has the coarsest digits."""
+    points, mirrored = (where_features_end(t, scene.sampler) for t in (scene.train.left, scene.train.mirrored_right))
+    return torch.cat([scene.pivots[:0], *points, *(part.flip(1) for part in mirrored)])
+
+
+def cell_ends(scene: Scene) -> Tensor:
+    """The first and the last point of each of the coarsest intervals of digits, up to INSIDE points.
 
     A jump beside such an end costs a train no rank if it is moved there, and then no row stands out.
     """
-    k = 0
-    while k + 1 < len(shape) and shape[k] <= TINY_MODE and math.prod(shape[: k + 1]) <= CELLS:
+    k, shape, device = 0, scene.shape, scene.source.device
+    while k + 1 < len(shape) and shape[k] <= DIGIT and 2 * math.prod(shape[: k + 1]) <= INSIDE:
         k += 1
     top = torch.tensor(shape[k:], device=device) - 1
     return crossed(every_index(shape[:k], device), torch.stack([top * 0, top]))
@@ -43,42 +52,42 @@ def where_features_end(train: Train, sampler: Sampler) -> list[Tensor]:
     """
     shape, points = shape_of(train), []
     last = torch.tensor(shape, device=sampler.device) - 1
-    rows, frame = last.new_zeros(1, 0), train[0].data.new_ones(1, 1)
+    rows, interface = last.new_zeros(1, 0), train[0].data.new_ones(1, 1)
     for k, core in enumerate(train):
-        if core.size > TINY_MODE or not len(rows):
+        if core.size > DIGIT or not len(rows):
             break
-        children = apply_left(frame, core.slices()) / math.sqrt(core.size)
+        children = apply_left(interface, core.slices()) / math.sqrt(core.size)
         shares = torch.linalg.vector_norm(children, dim=2).square()
         if len(ended := rows[shares.amax(1) < LOST]):
-            points += [crossed(ended, sampler.spread(shape[k:], INSIDE)), beside_ends(ended, last, False, sampler)]
-        rows, frame = extended(rows, *(shares > OWN).nonzero().T), children[shares > OWN]
+            ends = crossed(every_index(shape[k : k + 1], last.device), torch.stack([last[k + 1 :] * 0, last[k + 1 :]]))
+            points.append(crossed(ended, torch.cat([sampler.stratified(shape[k:], INSIDE), ends])))
+        rows, interface = extended(rows, *(shares > OWN).nonzero().T), children[shares > OWN]
     return points
 
 
-def at_jumps(train: Train) -> list[Tensor]:
-    """Both sides of the train's largest steps from one point to the next, if all its modes are digits."""
-    if max(shape_of(train)) > TINY_MODE:
-        return []
-    cores, count = [core.slices() for core in train], JUMPS * max(ranks_of(train))
+def at_jumps(train: Train) -> Tensor:
+    """Both sides of the train's largest steps from one point to the next. All its modes are digits."""
+    # Twice the rank, since jumps that the train takes for the same one share a direction.
+    cores, count = [core.slices() for core in train], 2 * max(ranks_of(train))
     last = torch.tensor(shape_of(train), device=cores[0].device) - 1
-    rows, frame, sizes, sides = last.new_zeros(1, 0), cores[0].new_ones(1, 1), [], []
+    rows, interface, sizes, sides = last.new_zeros(1, 0), cores[0].new_ones(1, 1), [], []
     for k, (core, (between, within)) in enumerate(zip(cores, _steps(cores), strict=True)):
         size, tail = core.shape[1], last[k + 1 :]
-        sizes.append((frame @ between).abs().flatten())
+        sizes.append((interface @ between).abs().flatten())
         before = Patch.block(rows, torch.arange(size - 1, device=last.device), tail[None]).indices()
         after = before.clone()
         after[:, k], after[:, k + 1 :] = before[:, k] + 1, 0
         sides.append(torch.stack([before, after], 1))
-        children = apply_left(frame, core).flatten(0, 1)
+        children = apply_left(interface, core).flatten(0, 1)
         roughest = norm(children @ within, 1).topk(min(count, len(children))).indices
-        rows, frame = extended(rows, roughest // size, roughest % size), children[roughest]
+        rows, interface = extended(rows, roughest // size, roughest % size), children[roughest]
     steps = torch.cat(sizes)
-    return [torch.cat(sides)[steps.topk(min(count, len(steps))).indices].flatten(0, 1)]
+    return torch.cat(sides)[steps.topk(min(count, len(steps))).indices].flatten(0, 1)
 
 
 def _steps(cores: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """For each core, two maps of a frame: from the row before it to the steps between that row's children, and from a
-    child to a vector with the norm of all steps inside it.
+    """For each core, two maps of an interface: from the row before it to the steps between that row's children,
+    and from a child to a vector with the norm of all steps inside it.
     """
     first = final = cores[0].new_ones(1)
     within, found = cores[0].new_zeros(1, 1), []

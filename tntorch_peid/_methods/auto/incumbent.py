@@ -1,0 +1,108 @@
+"""The best rounded train so far. Each method takes the check to judge by, and evaluates nothing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.linalg import norm, ratio
+from ..._algebra.rounding import rounded, truncated
+from ..._algebra.train import Train, constant, ranks_of, right_orthogonal, root_mean_square
+from ..._source.budget import Reserve
+from ..check import MARGIN, Check, difference
+from ..target import SAFE_SHARE
+from ..task import Outcome, Task
+from .stopping import Comparison
+
+CANCELLED = 0.85  # of a cut's squared distance; if the error grows by less, the cut also drops error
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """The input competes only in `outcome`."""
+
+    task: Task
+    input: Train | None  # at no more than the target's ranks
+    train: Train | None = None
+    error: float = math.nan
+    gain: float = math.inf  # the factor by which the last challenger lowered the error
+    unrounded: Canonical | None = None  # the last challenger
+
+    @classmethod
+    def of(cls, task: Task) -> Incumbent:
+        too_high = task.start is not None and any(map(int.__gt__, ranks_of(task.start), task.target.ranks))
+        return cls(task, rounded(task.start, task.target.ranks) if task.start and too_high else task.start)
+
+    def challenged(self, check: Check, unrounded: Canonical, unrounded_error: float, bound: float) -> Incumbent:
+        """The rounding of the later train has seen more, rare features too, so it wins unless it is clearly worse."""
+        cut, distance = self.task.target.cut(unrounded, bound)
+        error = check.error_after(unrounded.right, unrounded_error, cut, distance, unrounded.size)
+        if self.train is None:
+            return replace(self, train=cut, error=error, unrounded=unrounded)
+        ours, held = check.errors(cut, self.train)
+        holds = error > self.task.target.eps and check.z_score(self.train, cut) >= MARGIN
+        # The points can all miss where the incumbent is wrong. Its distance from a far closer train cannot.
+        if holds and not check.exact and unrounded_error < ours / 2:
+            holds = check.z_score_beside(unrounded.right, self.train, cut) >= MARGIN
+        if holds:
+            return replace(self, error=held, gain=1.0, unrounded=unrounded)
+        return replace(self, train=cut, error=error, gain=held / ours if ours else 1.0, unrounded=unrounded)
+
+    def compared_with(self, check: Check, earlier: Train) -> Comparison:
+        assert self.train is not None
+        before, now = check.errors(earlier, self.train)
+        gain, z_score = before / now if now else 1.0, abs(check.z_score(self.train, earlier))
+        move = ratio(root_mean_square(difference(self.train, earlier)), float(norm(check.residual(self.train))))
+        return Comparison(gain, abs(gain - 1) / z_score if z_score else 0.0, move)
+
+    def trimmed(self, check: Check) -> Incumbent:
+        """At lower ranks while the check finds room: what is dropped can be the unrounded train's own error."""
+        target, unrounded, best = self.task.target, self.unrounded, self
+        assert unrounded is not None and self.train is not None
+        least = check.errors(unrounded.right, size=unrounded.size)[0]
+        for cut, distance in target.bolder_cuts(unrounded, least, ranks_of(self.train)):
+            error = check.error_after(unrounded.right, least, cut, distance, unrounded.size)
+            mostly_error = error**2 - least**2 < CANCELLED * distance**2
+            if not mostly_error or error * (1 + check.standard_error(cut)) > SAFE_SHARE * target.eps:
+                break
+            best = replace(self, train=cut, error=error)
+        return best
+
+    def outcome(self, check: Check, reason: str) -> Outcome:
+        """The best train, or the input unless that is clearly beaten."""
+        task, source, best, error = self.task, self.task.source, self.train, self.error
+        before, has_points = float(not source.all_zero), len(check.values) > 0
+        if best is None:
+            best = self.input or constant(source.shape, 0, source.dtype, source.device)
+            error = check.errors(best)[0] if has_points else math.nan
+        else:
+            best, lost = with_affordable_gradient(task, best)
+            error, reason = math.hypot(error, lost), reason if best is self.train else "max_evals"
+        if task.start is not None and self.input is not None:
+            before = error
+            if has_points:
+                before, held, _ = check.errors(task.start, self.input, best)
+                if not task.target.is_met_by(error) and not self._beats_input(check, best, self.input):
+                    best, error = self.input, held
+        return Outcome(best, error, before, reason)
+
+    def _beats_input(self, check: Check, train: Train, given: Train) -> bool:
+        z_score = check.z_score(train, given)
+        if abs(z_score) <= MARGIN and self.unrounded is not None and not check.exact:
+            error, held = check.errors(self.unrounded.right, given)
+            z_score = check.z_score_beside(self.unrounded.right, train, given) if error < held / 2 else z_score
+        return z_score > MARGIN
+
+
+def with_affordable_gradient(task: Task, train: Train) -> tuple[Train, float]:
+    """The train at ranks whose gradient the budget can pay for, and the relative error of that rounding.
+
+    For an eps, the ranks that the budget has kept a gradient's price for are only a forecast.
+    """
+    held = ranks = ranks_of(train)
+    while (
+        task.target.promises_eps and task.source.budget.available(Reserve(0, ranks)) < 0 and max(ranks, default=1) > 1
+    ):
+        ranks = [min(rank, max(ranks) - 1) for rank in ranks]
+    return (train, 0.0) if ranks == held else truncated(right_orthogonal(train), ranks)

@@ -1,0 +1,1 @@
+"""The global search for errors that are too sparse for a check to see."""

@@ -1,0 +1,92 @@
+"""Runs the probes: pays for their points, records them, and compares the train with their values."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.indices import positions
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import root_mean_square
+from ..check import difference
+from ..sample_log import Sampled, SampleLog
+from ..target import SURPRISE
+from .probes import PROBES, Probe
+from .scene import Scene
+
+MOST_FINDS = 256  # the others are nearly all repeats of these
+
+
+class Search:
+    """A find is a point whose error, over its leverage scale, is SURPRISE times the ordinary error or more."""
+
+    def __init__(self, log: SampleLog, sampler: Sampler, probes: Sequence[Probe] | None = None) -> None:
+        self._log, self._sampler, self._source = log, sampler, log.source
+        self._probes = PROBES if probes is None else probes
+        self.reported = torch.zeros(0, len(self._source.shape), dtype=torch.long, device=self._source.device)
+        self.has_missed = False  # whether a check has shown a feature that the sweeps had not
+        self._threshold = float(SURPRISE)
+        self._last: tuple[Canonical, float, int] | None = None  # the train at the last finds, their worst, their number
+
+    def finds(
+        self, train: Canonical, blocks: Sequence[Sampled], ordinary: float, spread_values: Tensor, pivots: Tensor
+    ) -> tuple[Tensor, str]:
+        """The finds of the first stage that has any, worst first, and the probe that proposed the worst.
+
+        The arguments are those of a `Scene`.
+        """
+        source, log, done = self._source, self._log, self._log.paid.probes_done
+        found = self.has_missed or len(self.reported) > 0
+        scene = Scene(source, self._sampler, train, blocks, ordinary, spread_values, pivots, found, self._evaluate)
+        self._calibrate(scene)
+        if len(finds := self._compare(scene, since=0)):
+            return finds, "known values"
+        due = [j for j, probe in enumerate(self._probes) if probe.name not in done and probe.applies(scene)]
+        probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
+        for _, group in itertools.groupby(probes, key=lambda probe: probe.stage):
+            since, stage = log.mark(), list(group)
+            proposed = [source.journal.replay(probe.name, probe.points(scene)) for probe in stage]
+            if len(points := torch.cat(proposed)):
+                log.at(points)
+            finds = self._compare(scene, since) if log.mark() > since else finds
+            # One that has found something may find more.
+            own = [len(finds) > 0 and (not len(points) or bool(positions(finds[:1], part) >= 0)) for part in proposed]
+            done.update(probe.name for probe, hit in zip(stage, own, strict=True) if probe.once and not hit)
+            if len(finds):
+                return finds, stage[own.index(True) if any(own) else 0].name
+        return finds, ""
+
+    def taken(self, points: Tensor) -> None:
+        """These finds are pivots now, so what error is left at them is what their weight in the norm allows."""
+        self.reported = torch.cat([self.reported, points])
+
+    def _evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        points = self._source.journal.replay("probe", points)
+        return points, self._log.at(points) if len(points) else points.new_zeros(0, dtype=torch.float64)
+
+    def _compare(self, scene: Scene, since: int) -> Tensor:
+        # One entry that is off by so many ordinary errors has half of the allowed error by itself.
+        alone = math.sqrt(min(math.prod(scene.shape), sys.float_info.max)) / 2
+        least = self._threshold * scene.ordinary * scene.train.size
+        points, errors = self._log.far_off(scene.train, scene.blocks, least, max(1.0, alone / self._threshold), since)
+        if len(points):
+            errors, order = errors.topk(min(len(errors), MOST_FINDS))
+            new = positions(points[order], self.reported) < 0
+            points = points[order[new]]
+            if len(points):
+                self._last = scene.train, float(errors[new][0]), len(points)
+        return self._source.journal.replay("finds", points)
+
+    def _calibrate(self, scene: Scene) -> None:
+        """A find whose mending hardly moved the train was the tail of ordinary errors, and so are others like it."""
+        if self._last is not None:
+            (then, error, count), self._last = self._last, None
+            ordinary = scene.ordinary * scene.train.size
+            if math.sqrt(count) * root_mean_square(difference(scene.train.left, then.left)) < 2 * ordinary:
+                self._threshold = min(SURPRISE**2, max(self._threshold, 2 * error / ordinary))

@@ -1,0 +1,61 @@
+"""Probes that change neighbouring modes together, between held rows and columns, as a two-site cross does."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.indices import crossed, every_index
+from ..._algebra.train import DIGIT, ranks_of
+from ..._source.patch import Patch
+from ..sample_log import on_patches
+from ..target import LEAST_EFFORT
+from .scene import CONCENTRATED, Scene
+
+FEWEST, WINDOW_SHARE = 4, 0.02  # random entries of a window: so many, and this share of the block beside it
+SPARSE = 0.6  # the share of negligible entries above which a window hides things from random entries
+
+
+def window_end(shape: Sequence[int], k: int) -> int:
+    """The mode after the window that starts at mode k. That has two modes, or four bits, so that a carry shows."""
+    end = k + 2
+    while end < len(shape) and math.prod(shape[k : end + 1]) <= DIGIT**2:
+        end += 1
+    return end
+
+
+def random_entries(scene: Scene) -> Tensor:
+    """Of each window: a share of its block's points and at least a few, and twice as many after a find."""
+    points = []
+    for k, (patch, _) in enumerate(scene.blocks[:-1]):
+        count = int((FEWEST + WINDOW_SHARE * patch.count / (scene.source.outputs or 1)) * (1 + scene.has_found))
+        end = window_end(scene.shape, k)
+        rows, columns = scene.rows[k], scene.columns[end - 1]
+        drawn = scene.sampler.uniform([len(rows), *scene.shape[k:end], len(columns)], count)
+        points.append(torch.cat([rows[drawn[:, 0]], drawn[:, 1:-1], columns[drawn[:, -1]]], 1))
+    return torch.cat(points)
+
+
+def sparse_windows(scene: Scene) -> Tensor:
+    """All entries of the windows in which the train is mostly negligible, between the rows of highest leverage."""
+    shape, windows, ranks = scene.shape, [], [1, *ranks_of(scene.train.left), 1]
+    for k in range(len(shape) - 1):
+        end = window_end(shape, k)
+        size, held = math.prod(shape[k:end]), sum(patch.count for patch, _ in scene.blocks[k:end])
+        if size <= max(LEAST_EFFORT, scene.source.used):
+            # In two long modes, one pair of a row and a column already shows a ridge.
+            pairs = max(1, int((2 if size <= DIGIT**2 else 5 * WINDOW_SHARE) * held / size))
+            first = min(ranks[k] + 1, len(scene.rows[k]), max(math.isqrt(pairs), pairs // (ranks[end] + 1)))
+            columns = scene.columns[end - 1][: min(ranks[end] + 1, pairs // first)]
+            columns = crossed(every_index(shape[k + 1 : end], columns.device), columns)
+            windows.append(Patch.block(scene.rows[k][:first], shape[k], columns))
+    points = [scene.pivots[:0]]
+    for window, (values, scale) in zip(windows, on_patches(scene.train, windows) if windows else [], strict=True):
+        # Beside a row of very high leverage, all of a smooth window is below the ordinary error.
+        small = (scene.ordinary * scene.train.size * scale).clamp_max(CONCENTRATED * values.abs().amax((1, 2), True))
+        if float((values.abs() <= small).double().mean()) > SPARSE:
+            points.append(window.indices())
+    return torch.cat(points)
