@@ -48,14 +48,14 @@ class Surrogate(_Module):
     """A function on a box, as a train of polynomials. `Surrogate.fit` and `Surrogate.load` make one.
 
     Attributes:
-        bounds: The (d, 2) box.
+        bounds: The (d, 2) box; infinite where a distribution is unbounded.
         info: The report of the fit, with the figures of `peid_cross`'s info and no pivots.
     """
 
     @classmethod
     def fit(
         cls,
-        function: _t.Callable[..., _t.Any],
+        function: _t.Callable[..., _t.Any] | None,
         bounds: _t.Any,
         function_arg: str = "vectors",
         *,
@@ -64,22 +64,30 @@ class Surrogate(_Module):
         dtype: _torch.dtype = _torch.float64,
         **options: _t.Any,
     ) -> _t.Any:
-        """A surrogate whose relative L2 error over the box is `eps` (default 1e-6), between the nodes too.
+        """A surrogate whose relative L2 error under the inputs' laws is `eps` (default 1e-6), between the nodes too.
 
         Args:
-            function: Maps P points to (P,) values, or to (P, outputs). It is never called on the boundary.
-            bounds: One finite (low, high) for each of the d axes.
+            function: Maps P points to (P,) values, or to (P, outputs). It gets every input, in the order of `bounds`,
+                and never a point on the boundary. With `data` it may be None.
+            bounds: A list of the d inputs, or a dict that names them. Each is a pair (low, high), which is uniform; a
+                distribution of SciPy or torch; a range or a set of equally likely numbers; or one fixed number.
             function_arg: "vectors", "matrix" or "scalars", as in `peid_cross`.
             nodes: The Gauss nodes of each axis: one int, or d. By default an axis gets what it needs, up to 1,023.
-            bits: In place of polynomials, a quantics grid of 2^bits cells an axis: one int, or d, up to 52.
+            bits: In place of polynomials, a quantics grid of 2^bits cells on a pair: one int, or d, up to 52. An axis
+                with 0 keeps its polynomials.
             dtype: That of the coordinates and of the surrogate: torch.float64 or torch.float32.
-            options: Those of `peid_cross`. `hints` are (K, d) coordinates, and `callback` is given a surrogate.
+            options: Those of `peid_cross`, where `hints` are (K, d) coordinates and `callback` is given a surrogate.
+                `data=(x, y)` are (N, d) points with their (N,) or (N, outputs) values, which cost nothing.
+                `relative_to="std"` makes each output's error relative to its own standard deviation, in place of
+                the "norm" of all values.
 
         Raises:
-            TypeError, ValueError: As `peid_cross`; for reversed or infinite bounds; for both `nodes` and `bits`.
+            TypeError, ValueError: As `peid_cross`; for malformed `bounds` or `data`; for both `nodes` and `bits`; for
+                a distribution whose tails are too heavy.
 
         Warns:
-            PeidWarning: As `peid_cross`, and if an axis is not resolved. `stop_reason` is then "resolution".
+            PeidWarning: As `peid_cross`; if an axis or one of its ends is not resolved, and `stop_reason` is then
+                "resolution"; if an output's error is not small beside its variation; if `data` contradict the function.
         """
         return _entry.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options).deliver()
 

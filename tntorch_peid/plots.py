@@ -7,17 +7,20 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ._api.options import one_of
+from ._api.options import one_of, whole_number
+from ._api.surrogate.model import SurrogateModule
 from ._methods import METHODS
+from ._source.axes import Kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["against_evaluations", "against_oversampling", "history"]
+__all__ = ["against_evaluations", "against_oversampling", "history", "sensitivity"]
 
 Runs = Mapping[str, Sequence[Mapping[str, Any]]]
 
 _QUANTITIES = {"val_eps": "relative error", "reduction_factor": "reduction factor"}
+_CURVE_POINTS, _MOST_CURVES, _MOST_BARS = 200, 9, 20
 _MARKERS = "os^vD<>PX"
 _TITLES = {"val_eps": "Error", "reduction_factor": "Gain"}
 
@@ -89,6 +92,57 @@ def history(info: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     ax.grid(alpha=0.3)
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return ax
+
+
+def sensitivity(surrogate: Any, *, output: int = 0) -> Any:
+    """A figure of a surrogate's Sobol indices, and of the mean effects E[f | x] of its most important inputs.
+
+    Args:
+        surrogate: From `Surrogate.fit`. Of complex values, the effects show the real part.
+        output: Which output, if it has several.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+        TypeError, ValueError: If `surrogate` is none, or has no such output.
+    """
+    if not isinstance(surrogate, SurrogateModule):
+        raise TypeError(f"surrogate must be a Surrogate, found {type(surrogate).__name__}. Pass what fit returned.")
+    names, effects = surrogate.names, surrogate._mean_effects(_CURVE_POINTS)
+    first, total = (indices.detach().reshape(-1, len(names)) for indices in surrogate.sobol())
+    if whole_number(output, "output", 0) >= len(first):
+        raise ValueError(f"output is {output}, but the surrogate has {len(first)}. Count them from 0.")
+    ranked = total[output].argsort(descending=True, stable=True).tolist()[:_MOST_BARS]
+    shown = [k for k in ranked if len(effects[k][0]) > 1][:_MOST_CURVES] or ranked[:1]
+    columns = min(3, len(shown))
+    rows = -(-len(shown) // columns)
+    figure = _pyplot().figure(
+        figsize=(4 + 2.3 * columns, max(2 * rows + 0.8, 0.25 * len(ranked) + 1)), layout="constrained"
+    )
+    left, right = figure.subfigures(1, 2, width_ratios=[4, 2.3 * columns])
+    bars = left.subplots()
+    bars.barh([names[k] for k in ranked], total[output, ranked].tolist(), color="C0", alpha=0.35, label="total")
+    bars.barh([names[k] for k in ranked], first[output, ranked].tolist(), 0.5, color="C0", label="first order")
+    bars.set(xlabel="share of the variance", ylim=(len(ranked) - 0.4, -0.6))
+    bars.legend(loc="lower right")
+    left.suptitle("Sobol indices")
+    right.suptitle("Mean effects" + f" on output {output}" * (len(first) > 1))
+    panels = right.subplots(rows, columns, sharey=True, squeeze=False).flatten()
+    for panel, k in itertools.zip_longest(panels, shown):
+        if k is None:
+            panel.remove()
+            continue
+        kind, (x, y) = surrogate._layout.kinds[k], effects[k]
+        panel.plot(
+            x.tolist(), y[:, output].real.tolist(), "o" if kind == Kind.LISTED else "-", color="C0", markersize=4
+        )
+        is_wide = kind == Kind.LOG_LAW and 0 < 100 * x[0] < x[-1]
+        panel.set(xlabel=names[k], xscale="log" if is_wide else "linear")
+        panel.grid(alpha=0.3)
+    right.supylabel("mean of the output, given this input", fontsize="medium")
+    return figure
 
 
 def _pyplot() -> Any:

@@ -52,8 +52,7 @@ def test_chebyshev_polynomials_and_gauss_rules(count):
     assert np.allclose(rule.weights, weights / 2, rtol=0, atol=1e-14)
 
 
-def test_nested_rules_share_their_nodes_and_give_back_a_polynomial():
-    rule, coefficients = polynomials.nested(15, CPU), torch.randn(15, 2)
-    assert torch.allclose(rule.nodes[1::2], polynomials.nested(7, CPU).nodes, rtol=0, atol=1e-15)
-    weighted = polynomials.evaluated(coefficients, rule.nodes) * rule.roots[:, None]
+def test_a_rule_gives_back_a_polynomial():
+    rule, coefficients = polynomials.fejer(15, CPU), torch.randn(15, 2)
+    weighted = rule.evaluated(coefficients, rule.nodes) * rule.roots[:, None]
     assert distance(rule.coefficients(rule.spectrum(weighted)), coefficients) < 1e-14

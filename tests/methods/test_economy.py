@@ -91,7 +91,7 @@ def test_a_looser_eps_costs_no_more():
 
 
 def test_a_budget_alone_does_not_warn_of_the_default_eps():
-    info = peid_cross(*problems.matern(4, 30), max_evals=1000, return_info=True)[1]
+    info = peid_cross(*problems.matern(4, 30), max_evals=100, return_info=True)[1]
     assert (info["stop_reason"], info["val_eps"] > 1e-6) == ("max_evals", True)
 
 

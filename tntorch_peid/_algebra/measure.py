@@ -11,6 +11,8 @@ from torch import Tensor
 from .sampling import Sampler
 from .train import DIGIT
 
+TAIL = 1e-6  # about five standard deviations; further out, a simulator's inputs are often impossible
+
 
 class Measure:
     """Each mode has `weights` that sum to 1. Without them, all points weigh the same."""
@@ -18,8 +20,11 @@ class Measure:
     def __init__(self, shape: Sequence[int], weights: Sequence[Tensor] | None = None) -> None:
         self.shape, self.weights = list(shape), weights
         if weights is not None:
-            self._roots = torch.cat([(w * len(w)).sqrt() for w in weights])
-            self._starts = torch.tensor([0, *itertools.accumulate(shape[:-1])], device=weights[0].device)
+            device = weights[0].device
+            # One more entry for each mode, which serves every index beyond its nodes.
+            self._roots = torch.cat([torch.nn.functional.pad((w * len(w)).sqrt(), (0, 1), value=1) for w in weights])
+            self._sizes = torch.tensor(self.shape, device=device)
+            self._starts = torch.tensor([0, *itertools.accumulate(n + 1 for n in shape[:-1])], device=device)
             self._running = torch.nn.utils.rnn.pad_sequence([w.cumsum(0) for w in weights], True, 2.0)
 
     def spread(self, count: int, sampler: Sampler) -> Tensor:
@@ -35,8 +40,16 @@ class Measure:
             return (fractions * sizes).long().minimum(sizes - 1)
         return torch.searchsorted(self._running, fractions.T.contiguous(), right=True).T.minimum(sizes - 1).contiguous()
 
-    def roots(self, points: Tensor) -> Tensor:
-        """The square root of the measure's density at (P, d) points, where equal weights have density 1."""
+    def roots(self, points: Tensor, first: int = 0) -> Tensor:
+        """The square root of the density at (..., k) indices of the modes from `first` on. Equal weights give 1."""
         if self.weights is None:
-            return torch.ones(len(points), dtype=torch.float64, device=points.device)
-        return self._roots[points + self._starts].prod(1)
+            return torch.ones(points.shape[:-1], dtype=torch.float64, device=points.device)
+        modes = slice(first, first + points.shape[-1])
+        return self._roots[points.minimum(self._sizes[modes]) + self._starts[modes]].prod(-1)
+
+    def trimmed(self, points: Tensor) -> Tensor:
+        """The (P, d) points, moved out of tails that have less than TAIL of their mode's weight."""
+        if self.weights is None:
+            return points
+        ends = self.quantiles(self._roots.new_tensor([[TAIL], [1 - TAIL]]).expand(2, len(self.shape)))
+        return points.clamp(ends[0], ends[1])

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .indices import distinct, every_index, extended, positions
 from .linalg import apply_left, lengths
-from .train import IN_CACHE, LEAST_STEP, Core, Train
+from .train import DIGIT, IN_CACHE, LEAST_STEP, Core, Train
 
+LATTICE = 1024  # points, from which on they share their next two bits too, so that all gaps are nearly equal
 SOBOL_BITS = 30  # that torch's generator gives
 
 
@@ -48,7 +49,7 @@ class Sampler:
         points, cells = self.uniform(shape, count), 1
         places = (torch.randperm(count, generator=self._generator, device=self.device) + self.fractions(1)) / count
         for k, size in enumerate(shape):
-            if cells >= count:
+            if cells >= count * (DIGIT if count >= LATTICE else 1):
                 break
             cells *= size
             points[:, k] = (places * cells).long() % size

@@ -39,6 +39,8 @@ def peid_refine(
     outputs: int | None = None,
     callback: Callback | None = None,
     max_evals: int | None = None,
+    min_batch: int | None = None,
+    on_failure: str = "raise",
     seed: Seed = None,
     batch_size: int | None = None,
     executor: Executor | None = None,
@@ -68,6 +70,11 @@ def peid_refine(
         callback: Called as `callback(tensor, info)` with the best train so far, at least once for every doubling of
             auto's evaluations. A true result ends the run with that train and `stop_reason="callback"`.
         max_evals: The most evaluations, validation included. By default there is no limit.
+        min_batch: The number of points that cost about as much as one: a cluster's workers, or thousands for a cheap
+            vectorised function. Auto then makes fewer, larger requests, and may evaluate more. By default 1, and 4,096
+            with `tensors`.
+        on_failure: "raise", or "skip" to take a value that is not finite, or an exception of a "scalars" function, as
+            missing. One warning counts those points, `info["failed"]` holds them, and `eps` is for the others.
         seed: An int or a `torch.Generator`. The default, None, follows `torch.manual_seed`.
         batch_size: The most points in one call of the function. By default at most 32,768.
         executor: A `concurrent.futures.Executor` to evaluate the chunks. By default this thread does.
@@ -79,7 +86,7 @@ def peid_refine(
         A `tntorch.Tensor` in TT format, with the dtype and device of `tn_tensor`, differentiable in
         whatever the function's values are. The info has TnTorch's keys `lsets`, `rsets`, `Rs`,
         `left_locals`, `nsamples`, `val_eps`, `val_epss`, `eval_time` and `total_time`, and also
-        `val_eps_before`, `reduction_factor`, `method` and `stop_reason`.
+        `val_eps_before`, `reduction_factor`, `method`, `history` and `stop_reason`.
 
     Raises:
         TypeError, ValueError: If an argument is malformed or contradicts another, the source is unknown,
@@ -126,6 +133,8 @@ def peid_cross(
     outputs: int | None = None,
     callback: Callback | None = None,
     max_evals: int | None = None,
+    min_batch: int | None = None,
+    on_failure: str = "raise",
     seed: Seed = None,
     batch_size: int | None = None,
     executor: Executor | None = None,

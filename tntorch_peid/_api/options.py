@@ -23,6 +23,7 @@ from .cache import SampleCache
 PerBond = int | Sequence[int]
 Seed = int | torch.Generator | None
 
+TENSORS_BATCH = 4096  # entries of trains cost about as much as the calls that ask for them
 DEFAULT_EPS = 1e-6  # that of tntorch.cross
 
 
@@ -76,6 +77,10 @@ def checked_seed(seed: Any) -> Seed:
     return whole_number(seed, "seed", 0) % 2**64
 
 
+def skips_failures(on_failure: Any) -> bool:
+    return one_of(on_failure, "on_failure", ("raise", "skip")) == "skip"
+
+
 def optional_number(value: Any, name: str, least: int) -> int | None:
     return None if value is None else whole_number(value, name, least)
 
@@ -102,6 +107,8 @@ class Options:
     max_evals: Any = None
     max_iter: Any = None
     val_size: Any = None
+    min_batch: Any = None
+    on_failure: Any = "raise"
     seed: Any = None
     batch_size: Any = None
     executor: Any = None
@@ -136,7 +143,7 @@ class Options:
             return Ranks(feasible_ranks(list(map(min, own, caps)), shape), 0.0)
         return Accuracy(feasible_ranks(caps, shape), relative_tolerance(DEFAULT_EPS if eps is None else eps))
 
-    def evaluation(self) -> Evaluation:
+    def evaluation(self, of_tensors: bool) -> Evaluation:
         """All but the cache's samples, which depend on the grid."""
         if not isinstance(self.executor, Executor | None):
             raise TypeError(
@@ -150,7 +157,8 @@ class Options:
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be callable, found {self.callback!r}. Pass a function of (tensor, info).")
         limits = optional_number(self.max_evals, "max_evals", 0), optional_number(self.batch_size, "batch_size", 1)
-        return Evaluation(*limits, self.executor, record=[] if self.record_samples else None)
+        min_batch = optional_number(self.min_batch, "min_batch", 1) or (TENSORS_BATCH if of_tensors else 1)
+        return Evaluation(*limits, self.executor, record=[] if self.record_samples else None, min_batch=min_batch)
 
     def hinted(self, shape: Sequence[int], outputs: int | None, device: torch.device) -> Tensor:
         """The hints as distinct (K, modes) indices of the train. `shape` is the grid's."""

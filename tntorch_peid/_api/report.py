@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from .._algebra.pivots import pivots_of
 from .._algebra.train import Core, constant, padded
 from .._methods.gradient import cores_with_graph
 from .._methods.task import Interrupted, Outcome, Task, entry
+from .._source.patch import Patch, Selection
 from .._source.state import plain_algebra
 from .options import Options
 from .remains import Remains
@@ -27,12 +28,16 @@ from .shortfalls import shortfalls, warn
 class Report:
     outcome: Outcome
     cores: list[Tensor]
+    cause: str | None = None  # of a shortfall, where more is known of it than the reason for stopping
 
     def __init__(
         self, origin: Origin, options: Options, task: Task, started: float, given: Sequence[Tensor] | None = None
     ) -> None:
         self.origin, self.options, self.task, self.started, self.given = origin, options, task, started, given
         self.source, self.target, self.start = task.source, task.target, task.start
+
+    def run(self, method: Callable[[Task], Outcome]) -> Report:
+        return self.of(method(self.task))
 
     def of(self, outcome: Outcome) -> Report:
         unseen = self.source.all_zero and self.source.used < math.prod(self.source.grid_shape)
@@ -80,7 +85,23 @@ class Report:
 
     def shortfalls(self) -> list[str]:
         kept = self.outcome.train is self.start
-        return shortfalls(self.outcome, self.source, self.target, self.options, self.origin.domain, kept)
+        messages = shortfalls(
+            self.outcome, self.source, self.target, self.options, self.origin.domain, kept, self.cause
+        )
+        if count := len(self.failed_points()):
+            messages.append(
+                f"The function failed at {count:,} points, which were left out and are in info['failed']. The error "
+                "is for where it works; where it fails, the result is an extrapolation."
+            )
+        return messages
+
+    def failed_points(self) -> Tensor:
+        """The function's (K, arity) arguments there."""
+        points = self.source.failures.points.to(self.source.function.device).clone()
+        if not len(points):
+            return self.source.function.grid.arrays[0].new_zeros(0, self.source.function.grid.arity).detach()
+        every = Selection(Patch.points(points), torch.arange(len(points), device=points.device))
+        return self.source.function.arguments([every]).detach()
 
     def _preview(self, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
         cores = self._cores(outcome, graph=False)
@@ -138,6 +159,7 @@ class Report:
             "reduction_factor": _reduction(outcome),
             "stop_reason": outcome.stop_reason,
             "method": self.options.method,
+            **({"failed": self.failed_points()} if self.source.function.skips_failures else {}),
         }
 
 

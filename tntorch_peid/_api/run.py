@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
@@ -25,15 +26,16 @@ from .._methods.target import Target
 from .._methods.task import Interrupted, Outcome, Task
 from .._source.budget import parameters
 from .._source.function import NO_FORWARD_MODE, GridFunction
+from .._source.grid import TrainsGrid
 from .._source.progress import Progress
 from .._source.source import Evaluation, Source
 from .._source.state import in_forward_mode, require_no_transform
-from .options import Options, checked_seed, optional_number, per_bond
+from .options import Options, checked_seed, optional_number, per_bond, skips_failures
 from .remains import Remains
 from .report import Report
 
 GREEDY = "greedy"
-CHOICES_VERSION = 6  # part of a run's identity: raise it when a method comes to choose differently
+CHOICES_VERSION = 7  # part of a run's identity: raise it when a method comes to choose differently
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 
 
@@ -51,6 +53,11 @@ class Job:
         """As the methods see it."""
         return self.function.grid.shape
 
+    @property
+    def identity(self) -> str:
+        """What else decides the choices of a run."""
+        return ""
+
     def source(self, evaluation: Evaluation, target: Target, hints: Tensor) -> Source:
         return Source(self.function, None if self.given is None else self.given[0].dtype, evaluation)
 
@@ -61,11 +68,13 @@ class Job:
 def run(job: Job) -> Report:
     """Nothing is evaluated before every option is checked."""
     require_no_transform()
+    if job.function.skips_failures != (skips := skips_failures(job.options.on_failure)):
+        job = replace(job, function=replace(job.function, skips_failures=skips))
     started, options, function = time.perf_counter(), job.options, job.function
     grid_shape, device = job.grid_shape, working_device(function.device)
     shape = [*grid_shape, *function.shape[len(grid_shape) :]]
     own = None if job.given is None else [core.shape[2] for core in job.given[:-1]]
-    target, evaluation = options.target(shape, own), options.evaluation()
+    target, evaluation = options.target(shape, own), options.evaluation(isinstance(function.grid, TrainsGrid))
     extra = None if options.oversampling is None else per_bond(options.oversampling, "oversampling", 0, len(shape) - 1)
     hints = options.hinted(grid_shape, function.outputs, device)
     limits = optional_number(options.max_iter, "max_iter", 1), optional_number(options.val_size, "val_size", 1) or 0
@@ -77,7 +86,9 @@ def run(job: Job) -> Report:
     if samples is not None:
         hinted = hashlib.sha256(hints.cpu().numpy().tobytes()).hexdigest()
         identity = CHOICES_VERSION, options.method, seed, target, extra, hinted, limits, _fingerprint(start)
-        evaluation = replace(evaluation, samples=samples, identity=repr(identity))
+        evaluation = replace(
+            evaluation, samples=samples, identity=repr((*identity, evaluation.min_batch, job.identity))
+        )
 
     reports: list[Report] = []
 
@@ -88,8 +99,8 @@ def run(job: Job) -> Report:
         source.journal.branch(f"after {source.used}")
         task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, None, *limits, state)
         reports.append(report := job.report(task, started))
-        return report.of(
-            _outcome(options.method, task if options.callback is None else replace(task, show=report.show))
+        return report.run(
+            functools.partial(_outcome, options.method, None if options.callback is None else report.show)
         )
 
     with closing(Progress(options.verbose, evaluation.max_evals)) as progress:
@@ -145,7 +156,8 @@ def _attach_partial(error: BaseException, report: Report) -> None:
         error.__notes__ = [*getattr(error, "__notes__", []), note]
 
 
-def _outcome(method: str, task: Task) -> Outcome:
+def _outcome(method: str, show: Callable[[Outcome], None] | None, task: Task) -> Outcome:
+    task = replace(task, show=show)
     try:
         with torch.inference_mode():  # the methods make many small arrays, for which autograd's records cost a tenth
             outcome = (greedy.cross if method == GREEDY else METHODS[method])(task)

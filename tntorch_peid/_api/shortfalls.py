@@ -15,17 +15,19 @@ from .._algebra.linalg import norm, ratio
 from .._algebra.train import Train, left_orthogonal
 from .._errors import PeidWarning
 from .._limits import MEMORY_VARIABLE
-from .._methods.target import Target
+from .._methods.target import SAFE_SHARE, Target
 from .._methods.task import Outcome
 from .._source.source import Source
 from .options import Options
 
+NOISE_RANGE = 5  # an error up to so many times the measured noise is that noise's doing
 _CAUSES = {
     "precision": "rounding errors in the values allow no better. Raise eps, or compute in float64",
     "stalled": "more samples stopped helping, as with noisy data or a function's own rounding errors. Raise eps",
     "rmax": "the ranks reached rmax. Raise rmax or eps",
     "oversampling": "one pass with these pivots allows no better. Raise oversampling, or use method='auto'",
     "max_evals": "the budget ran out. Raise max_evals",
+    "data": "the data allow no better. Pass more of them, or a function",
     "max_iter": "the last check that max_iter allows was made. Raise max_iter",
     "memory": f"more samples would pass the memory limit. Raise {MEMORY_VARIABLE}",
 }
@@ -37,11 +39,23 @@ def warn(messages: Iterable[str], options: Options, stacklevel: int) -> None:
 
 
 def shortfalls(
-    outcome: Outcome, source: Source, target: Target, options: Options, domain: Any, kept_input: bool
+    outcome: Outcome, source: Source, target: Target, options: Options, domain: Any, kept_input: bool, cause: str | None
 ) -> list[str]:
     eps, error, reason = target.eps, outcome.error, outcome.stop_reason
     # With a budget and no eps, it is the budget that the user means to reach.
-    asked = target.promises_eps and not (options.eps is None and reason == "max_evals")
+    is_spent = reason in ("max_evals", "data")
+    asked = target.promises_eps and not (is_spent and (options.eps is None or error <= eps))
+    if source.noise > SAFE_SHARE * eps and source.noise > error / NOISE_RANGE:
+        cause = cause or (
+            f"the values have noise of about {source.noise:.1e}, as from a solver's tolerance or printed digits. "
+            "Raise eps above that"
+        )
+    elif reason not in ("stalled", "precision"):
+        cause = None
+    if is_spent and source.budget.owes_gradient:
+        cause = (
+            "the budget ran out, and has to pay for the gradient too. Raise max_evals, or call under torch.no_grad()"
+        )
     messages = []
     if source.all_zero:
         messages.append(
@@ -54,10 +68,10 @@ def shortfalls(
             f"{error:.2e}. Raise eps, or compute in float64."
         )
     elif asked and reason in _CAUSES:
-        messages.append(f"eps={eps:g} was not assured, and the error is about {error:.2e}: {_CAUSES[reason]}.")
-    elif reason == "memory" or (reason == "max_evals" and (kept_input or not error < 1)):
+        messages.append(f"eps={eps:g} was not assured, and the error is about {error:.2e}: {cause or _CAUSES[reason]}.")
+    elif reason == "memory" or (is_spent and (kept_input or not error < 1)):
         what = "The input is returned unimproved" if kept_input else "The result may be far from the best"
-        messages.append(f"{what}: {_CAUSES[reason]}.")
+        messages.append(f"{what}: {cause or _CAUSES[reason]}.")
     if asked and domain is not None and (moved := _node_rounding(outcome.train, source, domain)) > max(eps, error):
         messages.append(
             f"The nodes of domain were rounded to {source.function.grid.arrays[0].dtype}, torch's default dtype, which "

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from .auto import loop
+from .auto import plan
 from .paper import par, seq
 from .paper.six import averaged, one_sided, run, two_sided
 from .task import Outcome, Task
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
-    "auto": loop.auto,
+    "auto": plan.auto,
     "par": partial(run, par.SWEEP, one_sided),
     "seq": partial(run, seq.SWEEP, one_sided),
     "par2": partial(run, par.SWEEP, two_sided),

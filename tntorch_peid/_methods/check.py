@@ -22,7 +22,7 @@ from .._algebra.indices import every_index
 from .._algebra.linalg import norm, ratio, unit
 from .._algebra.measure import Measure
 from .._algebra.sampling import Sampler
-from .._algebra.train import Train, add, entries, right_orthogonal, root_mean_square, scaled, shape_of, to_dense
+from .._algebra.train import Train, add, entries, right_orthogonal, root_mean_square, scaled, to_dense
 from .._source.patch import Patch
 from .._source.source import Source
 
@@ -58,17 +58,23 @@ def least_error(train: Train, points: Tensor, values: Tensor) -> float:
 class Check:
     """Values at evenly spread points, and at as many for each proposal where that train is large. `extend` draws them.
 
-    With a `corner`, the trains describe only the part of the source's grid that starts at this index.
+    Points that fail are left out. With a `corner` and a `measure`, the trains describe only the part of the source's
+    grid that starts at this index.
     """
 
     def __init__(
-        self, source: Source, sampler: Sampler, proposals: Sequence[Proposal] = (), corner: Tensor | int = 0
+        self,
+        source: Source,
+        sampler: Sampler,
+        proposals: Sequence[Proposal] = (),
+        corner: Tensor | int = 0,
+        measure: Measure | None = None,
     ) -> None:
         self._source, self._sampler, self._corner = source, sampler, corner
         trains = [
             proposal.right if isinstance(proposal, Canonical) else right_orthogonal(proposal) for proposal in proposals
         ]
-        self._measure = source.measure if isinstance(corner, int) else Measure(shape_of(trains[0]))
+        self._measure = measure or source.measure
         self._proposals = [
             normalised(train) for train in trains if norm(train[0].data) > torch.finfo(torch.float64).tiny
         ]
@@ -90,12 +96,22 @@ class Check:
         # In turns, so that every head of the list is a fair mixture.
         points = source.journal.replay(f"check {len(proposals)}", torch.stack(drawn, 1).flatten(0, 1))
         points = source.first_unused(points, count) if unused else points[:count]
+        self.take(points)
+        if source.failures:
+            source.failures.count_spread(source.at(points[:: len(drawn)] + self._corner))
+        return self
+
+    def take(self, points: Tensor) -> Check:
+        """Take in points that were drawn in turns from the measure and from each proposal."""
+        source, proposals = self._source, self._proposals
         roots = torch.stack([self._measure.roots(points), *(entries(law, points).abs() for law in proposals)])
-        self.values = torch.cat([self.values, source.at(points + self._corner)])
-        uniform = torch.arange(0, len(points), len(proposals) + 1, device=source.device)
-        self._uniform = torch.cat([self._uniform, len(self.points) + uniform])
-        self.points = torch.cat([self.points, points])
-        self._weights = torch.cat([self._weights, math.sqrt(len(roots)) / norm(roots, 0)])
+        values, weights = source.at(points + self._corner), math.sqrt(len(roots)) / norm(roots, 0)
+        is_spread = torch.arange(len(points), device=source.device) % len(roots) == 0
+        if source.failures:
+            points, values, weights, is_spread = (x[~values.isnan()] for x in (points, values, weights, is_spread))
+        self._uniform = torch.cat([self._uniform, len(self.points) + is_spread.nonzero()[:, 0]])
+        self.points, self.values = torch.cat([self.points, points]), torch.cat([self.values, values])
+        self._weights = torch.cat([self._weights, weights])
         self._known = {}
         return self
 
@@ -124,6 +140,10 @@ class Check:
             self.values = self._source.sample([Patch.block(rows, shape[half], columns)])[0].flatten()
         self._weights, self._known, self.exact = self._weights.new_ones(1), {}, True
         return self
+
+    @property
+    def spread_points(self) -> Tensor:
+        return self.points[self._uniform]
 
     @property
     def spread_values(self) -> Tensor:
@@ -203,7 +223,7 @@ class Check:
     def _size(self, closest: Train, error: float, known: float | None) -> float:
         """The function's root mean square: that of a train which is close, or else the points'."""
         sampled = float(norm(self._weighted(self.values)))
-        if self.exact:
+        if self.exact or (self._source.failures and sampled):  # a train can be large where the function fails
             return sampled
         known = root_mean_square(closest) if known is None else known
         return math.hypot(known, error) if error < known / 2 else sampled

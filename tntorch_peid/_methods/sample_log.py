@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -23,6 +23,7 @@ class Paid(NamedTuple):
 
     points: list[tuple[Tensor, Tensor]]
     fibres: dict[int, tuple[Tensor, Tensor]]  # for each mode, points on them
+    spread: list[Tensor]  # the points that were drawn by the measure alone
     probes_done: set[str]  # those that a run makes only once
 
     def witnesses(self, count: int) -> Tensor:
@@ -37,24 +38,52 @@ class SampleLog:
 
     def __init__(self, source: Source, earlier: Paid | None = None) -> None:
         self.source = source
-        points, fibres, done = earlier or Paid([], {}, set())
+        points, fibres, spread, done = earlier or Paid([], {}, [], set())
         self._points, self._fibres = list(points), dict(fibres)
-        self.paid = Paid(self._points, self._fibres, set(done))
+        self.paid = Paid(self._points, self._fibres, list(spread), set(done))
+
+    def reordered(self, columns: Sequence[int]) -> SampleLog:
+        """The points alone, for modes in another order."""
+        points = [(index[:, list(columns)], values) for index, values in self._points]
+        return SampleLog(self.source, Paid(points, {}, [index[:, list(columns)] for index in self.paid.spread], set()))
+
+    @property
+    def spread_count(self) -> int:
+        return sum(map(len, self.paid.spread))
 
     def note(self, points: Tensor, values: Tensor) -> None:
-        self._points.append((points.int(), values))
+        works = ~values.isnan() if self.source.failures else slice(None)
+        self._points.append((points[works].int(), values[works]))
 
     def at(self, points: Tensor) -> Tensor:
-        self.note(points, self.source.at(points))
-        return self._points[-1][1]
+        self.note(points, values := self.source.at(points))
+        return values
+
+    def spread(self, points: Tensor) -> None:
+        """`at`, for points that the measure has drawn."""
+        self.paid.spread.append(points)
+        self.source.failures.count_spread(self.at(points))
 
     def fibres(self, k: int, anchors: Tensor) -> Tensor:
-        values = self.source.fibres(k, anchors)
-        held = self._fibres.get(k)
-        self._fibres[k] = (
-            (anchors, values) if held is None else (torch.cat([held[0], anchors]), torch.cat([held[1], values]))
-        )
-        return values
+        return self.fibres_of({k: anchors})[k]
+
+    def fibres_of(self, anchors: Mapping[int, Tensor]) -> dict[int, Tensor]:
+        found = self.source.fibres_of(anchors)
+        for k, values in found.items() if not self.source.failures else ():  # a fibre may hold guesses
+            held = self._fibres.get(k, (anchors[k][:0], values[:0]))
+            self._fibres[k] = torch.cat([held[0], anchors[k]]), torch.cat([held[1], values])
+        return found
+
+    def points_with(self, blocks: Sequence[Sampled], most: int) -> Tensor:
+        """Up to about `most` of the points that were noted, and as many of the `blocks`."""
+        listed = torch.cat([self._nothing, *(points for points, _ in self._points)])
+        step = 1 + sum(patch.count for patch, _ in blocks) // most
+        parts = (Selection(patch, torch.arange(0, patch.count, step, device=listed.device)) for patch, _ in blocks)
+        return torch.cat([listed[:: 1 + len(listed) // most], *(part.indices() for part in parts if len(part))])
+
+    @property
+    def _nothing(self) -> Tensor:
+        return torch.zeros(0, len(self.source.shape), dtype=torch.long, device=self.source.device)
 
     def far_off(
         self, canonical: Canonical, blocks: Sequence[Sampled], least: float, most: float, since: int = 0
@@ -71,8 +100,7 @@ class SampleLog:
                 for k, (anchors, values) in self._fibres.items()
             ]
             suspects += _worst_of_each(canonical, [*blocks, *fibres], least, most)
-        nothing = torch.zeros(0, len(self.source.shape), dtype=torch.long, device=self.source.device)
-        found = [(nothing, nothing.sum(1).double())]
+        found = [(self._nothing, self._nothing.sum(1).double())]
         for points, values in suspects:
             step = max(1, WORKSPACE // (8 * points.shape[1]))
             for part, truth in zip(points.split(step), values.split(step), strict=True):
@@ -111,7 +139,7 @@ def _worst_of_each(
     points, values = [], []
     modelled = on_patches(canonical, [patch for patch, _ in sampled]) if sampled else []
     for (patch, truth), (model, scale) in zip(sampled, modelled, strict=True):
-        worst, where = ((model - truth).abs() / scale.clamp_max(most)).flatten().max(0, keepdim=True)
+        worst, where = ((model - truth).abs() / scale.clamp_max(most)).nan_to_num_(0.0).flatten().max(0, keepdim=True)
         if worst > least:
             points.append(Selection(patch, where).indices())
             values.append(truth.flatten()[where])

@@ -103,6 +103,10 @@ class Target(ABC):
         """`train`, made right at the distinct `points` where the ranks allow it."""
         return train
 
+    def is_free(self, shape: Sequence[int]) -> bool:
+        """Whether it asks for an error, at whatever ranks."""
+        return self.promises_eps and self.ranks == feasible_ranks([UNLIMITED] * len(self.ranks), shape)
+
     def capped(self, ranks: Sequence[int], shape: Sequence[int]) -> bool:
         """Whether one of `ranks` is held down by this target, and not by the mode sizes."""
         room = feasible_ranks([UNLIMITED] * len(ranks), shape)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
-from .._algebra.train import Train
+from .._algebra.train import Train, feasible_ranks
 from .._source.source import Source
-from .target import Target
+from .target import UNLIMITED, Target
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,12 @@ class Outcome:
     history: Sequence[dict[str, Any]] = ()  # see `entry`
     pivots: IndexSets | None = None  # the method's own
     state: Any = None  # what lets auto go on from here
+    is_regression: bool = False
+    spread: Sequence[Tensor] = ()  # evenly spread points that were paid for
 
 
 def entry(source: Source, step: str, error: float, train: Train, result: str) -> dict[str, Any]:
-    """One item of `info["history"]`. `step` is "check", "search" or "end"."""
+    """One item of `info["history"]`. `step` is "check", "search", "regression", "reorder" or "end"."""
     rank = max(core.rank for core in train)
     return {"step": step, "evaluations": source.budget.spent, "error": float(error), "rank": rank, "result": result}
 
@@ -37,6 +39,16 @@ class Interrupted(Exception):
 
     def __init__(self, outcome: Outcome) -> None:
         self.outcome = outcome
+
+
+class Data(NamedTuple):
+    """Values that the user already has, in random order."""
+
+    places: Tensor  # (N, modes of the grid), in the coordinates of `Source.nodes`
+    values: Tensor  # (N, outputs or 1)
+
+    def head(self, count: int) -> Data:
+        return Data(self.places[:count], self.values[:count])
 
 
 @dataclass
@@ -59,4 +71,15 @@ class Task:
     most_checks: int | None = None
     least_check: int = 0  # points
     state: Any = field(default=None, repr=False)  # an earlier `Outcome.state`, for the same function
+    least_spread: int = 0  # evenly spread points that "eps" must rest on
+    spread: Tensor | None = None  # such points, that are paid for already
+    data: Data | None = None
     latest: Latest = field(default_factory=Latest, repr=False)
+
+    def reordered(self, permutation: Sequence[int]) -> Task:
+        """For after `source.reorder(permutation)`."""
+        columns = [*permutation, *range(len(permutation), self.hints.shape[1])]
+        data = None if self.data is None else Data(self.data.places[:, list(permutation)], self.data.values)
+        spread = None if self.spread is None else self.spread[:, columns]
+        target = replace(self.target, ranks=feasible_ranks([UNLIMITED] * len(self.target.ranks), self.source.shape))
+        return replace(self, target=target, hints=self.hints[:, columns], data=data, spread=spread)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
 from .._errors import OverBudget
@@ -50,6 +50,10 @@ class Budget:
         finally:
             self.reserve = outer
 
+    def if_affordable(self) -> AbstractContextManager[None]:
+        """For work that can be left out. A rehearsal leaves nothing out, since it must be the run without a limit."""
+        return nullcontext() if self.rehearsal else suppress(OverBudget)
+
     def available(self, reserve: Reserve | None = None) -> float:
         """What a method may plan to spend, besides the present reserve or another."""
         return self._left(reserve or self.reserve) if self.binds else math.inf
@@ -67,6 +71,8 @@ class Budget:
                 f"max_evals={self.limit} is too small: this call needs at least "
                 f"{self.limit - self._left(self.reserve) + count} evaluations. "
                 "Raise max_evals, or ask for lower ranks or less oversampling."
+                + " That includes the samples of the gradient, which torch.no_grad() leaves out."
+                * self.owes_gradient
             )
 
     def _left(self, reserve: Reserve) -> int:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +41,7 @@ class BlackBox:
     outputs: int | None = None
     detached: bool = False
     state: TorchState = field(default_factory=TorchState.current)
+    skips_failures: bool = False
 
     @property
     def keeps_graphs(self) -> bool:
@@ -58,7 +61,8 @@ class BlackBox:
 
     def _call(self, matrix: Tensor) -> Any:
         if self.function_arg == "scalars":
-            results = list(itertools.starmap(self.function, matrix.tolist()))
+            points = matrix.tolist()
+            results = self._with_gaps(points) if self.skips_failures else list(itertools.starmap(self.function, points))
             return torch.stack(results) if all(isinstance(result, Tensor) for result in results) else results
         try:
             if self.function_arg == "matrix":
@@ -70,6 +74,16 @@ class BlackBox:
                 hint = f"function was given {len(matrix)} points at once. If it takes one, pass function_arg='scalars'."
                 error.args = (f"{error.args[0]}\n{hint}", *error.args[1:])
             raise
+
+    def _with_gaps(self, points: list[list[float]]) -> list[Any]:
+        """The results, with NaN of their kind for each exception."""
+        results = {}
+        for number, point in enumerate(points):
+            with suppress(Exception):
+                results[number] = self.function(*point)
+        like = next(iter(results.values()), np.zeros(self.outputs or ()))
+        gap = (like.detach() if isinstance(like, Tensor) else np.asarray(like)) * math.nan if like is not None else None
+        return [results.get(number, gap) for number in range(len(points))]
 
     def _checked(self, output: object, count: int, device: torch.device) -> Tensor:
         values = output if isinstance(output, Tensor) else self._as_tensor(output, device)
@@ -149,9 +163,11 @@ class GridFunction(BlackBox):
     def refusal(self, chunk: Chunk, values: Tensor) -> ValueError:
         """The error for the first of `values` that is not finite."""
         where, output = (~values.isfinite()).nonzero()[0].tolist()
+        remedy = f"Pass on_failure='skip' to go on without such points, or leave them out of {self.grid.argument}."
+        if self.skips_failures:
+            remedy = "The gradient needs this value. Call under torch.no_grad(), or guard the function there."
         index = torch.cat([points.indices() for points in chunk])[where]
         return ValueError(
             f"function returned {values[where, output].item()} at the point "
-            f"{tuple(self.arguments(chunk)[where].tolist())}, index {tuple(index.tolist())}. It must be finite on "
-            f"the whole grid: guard it there, or leave that point out of {self.grid.argument}."
+            f"{tuple(self.arguments(chunk)[where].tolist())}, index {tuple(index.tolist())}. {remedy}"
         )

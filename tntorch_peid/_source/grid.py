@@ -5,15 +5,27 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._algebra.polynomials import Rule
+from .._algebra import polynomials
+from .._algebra.linalg import widened
+from .axes import SHELLS, Axis, Kind, bit_modes
 from .patch import FEW_NUMBERS, Patch, Selection
 
-BETWEEN = 254  # with the two nodes of a bit, an index still fits a byte
-GOLDEN = 0.6180339887498949  # its multiples share no pattern with any nodes
+MOST_SKEW = 0.3  # of a mode's range, from its middle to its median node, up to which its nodes serve a regression
+
+
+class Grid(Protocol):
+    argument: str  # of the call, that it comes from
+    shape: list[int]
+    arity: int  # the function's arguments
+    arrays: list[Tensor]  # by which a cache knows it
+
+    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
+        """A new (count, arity) matrix, column-major if `by_mode`."""
 
 
 class AxesGrid:
@@ -36,6 +48,16 @@ class AxesGrid:
             return self._at(points.indices() + starts)
         parts = patch.left + starts[:k], patch.middle + starts[k], patch.right + starts[k + 1 :]
         return points.gather(self._at(parts[0]), self._at(parts[1]), self._at(parts[2]), by_mode)
+
+    def nodes(self) -> list[Tensor]:
+        """Of each mode, in [-1, 1]; or their ranks where they crowd at one end, as on a logarithmic scale."""
+        found = []
+        for axis in widened(self._nodes.detach()).split(self.shape):
+            unit = (axis - axis.min()) / (axis.max() - axis.min())
+            if not (abs(float(unit.median()) - 0.5) < MOST_SKEW and len(axis.unique()) == len(axis)):
+                unit = axis.argsort(stable=True).argsort().double() / len(axis)
+            found.append(2 * unit - 1)
+        return found
 
     def _at(self, index: Tensor) -> Tensor:
         # `take` starts threads from 3,000 entries on, and in a worker they wait for cores that other workers hold.
@@ -61,44 +83,54 @@ class TrainsGrid:
         return torch.stack(columns).T if by_mode else torch.stack(columns, 1)
 
 
-def bit_modes(bits: Sequence[int]) -> list[tuple[int, int]]:
-    """For each mode its axis, and how many finer modes that axis has. An axis without bits is one mode."""
-    depths = [max(1, count) for count in bits]
-    return [(axis, depth - 1 - j) for j in range(max(depths)) for axis, depth in enumerate(depths) if j < depth]
-
-
 class BoxGrid:
-    """`bounds=`: an axis's coarser modes are the bits of a cell, and its last mode is a place in that cell.
-
-    A last mode has the nodes of its rule, and then the points `between` them. docs/formats.md fixes both.
-    """
+    """`bounds=`: a mode holds the `places` of its axis, or a bit of a uniform axis's cell. See docs/formats.md."""
 
     argument = "bounds"
 
-    def __init__(self, bounds: Tensor, bits: Sequence[int], rules: Sequence[Rule], adaptive: bool) -> None:
-        """`bounds` is (arity, 2), and each mode has a rule."""
-        self.bits, self.rules, self.adaptive, self.arity = list(bits), list(rules), adaptive, len(bounds)
-        # No nodes, whose last digits depend on the machine: a cache knows a grid by these arrays.
-        self.arrays = [bounds, torch.tensor([adaptive, *bits], device=bounds.device)]
-        self.modes, like = bit_modes(bits), rules[0].nodes
-        steps = torch.arange(BETWEEN, dtype=like.dtype, device=like.device)
-        self.between = (steps + (steps + 1) * GOLDEN % 1) * (2 / BETWEEN) - 1
-        parts = []
-        for (axis, finer), rule in zip(self.modes, rules, strict=True):
-            places = (rule.nodes + 0.5) / 2 if finer else (torch.cat([rule.nodes, self.between]) + 1) / 2
-            parts.append(places * 0.5 ** (max(1, bits[axis]) - 1 - finer))
-        self.shape, self._fractions = list(map(len, parts)), AxesGrid(parts)
-        self._owners = torch.tensor([axis for axis, _ in self.modes], device=like.device)
+    def __init__(self, axes: Sequence[Axis], dtype: torch.dtype, device: torch.device) -> None:
+        self.axes, self.arity, self.bits = list(axes), len(axes), [axis.bits for axis in axes]
+        self.modes, place = bit_modes(self.bits), axes[0].places.device
+        self.rules = [polynomials.halves(place) if finer else axes[k].rule for k, finer in self.modes]
+        self.places = [
+            r.nodes if finer else axes[k].places for r, (k, finer) in zip(self.rules, self.modes, strict=True)
+        ]
+        bounds = torch.tensor([axis.bounds for axis in axes], dtype=dtype, device=device)
+        # No nodes, whose last digits depend on the machine.
+        flags = torch.tensor([any(axis.adaptive for axis in axes), *self.bits], device=device)
+        self.arrays = [bounds, flags, *(_fingerprint(k, axis) for k, axis in enumerate(axes) if len(axis.table))]
+        parts = [
+            ((rule.nodes + 0.5) / 2 if finer else axes[k].coordinates) * 0.5 ** (max(1, self.bits[k]) - 1 - finer)
+            for (k, finer), rule in zip(self.modes, self.rules, strict=True)
+        ]
+        self.shape, self._parts = list(map(len, parts)), AxesGrid(parts)
+        self._owners = torch.tensor([axis for axis, _ in self.modes], device=place)
+        self._uniform = torch.tensor([axis.kind == Kind.UNIFORM for axis in axes], device=device)
+        listed = torch.tensor([axis.kind == Kind.LISTED for axis in axes], device=device)
+        self._inside = torch.where(listed[:, None], bounds, bounds.nextafter(bounds.flip(1))).unbind(1)
+
+    @property
+    def described_shape(self) -> list[int]:
+        """Without the shells, which the first caches did not have."""
+        return [n - 2 * SHELLS * (n > len(rule)) for n, rule in zip(self.shape, self.rules, strict=True)]
 
     def arguments(self, points: Selection, by_mode: bool) -> Tensor:
-        """A new (count, arity) matrix."""
+        """A new (count, arity) matrix. No rounding puts a point on the boundary."""
         bounds, device = self.arrays[0], self._owners.device
-        parts = self._fractions.arguments(Selection(points.patch.to(device), points.positions.to(device)), False)
-        fractions = parts.new_zeros(len(parts), self.arity).index_add_(1, self._owners, parts)  # exact up to 52 bits
-        return torch.lerp(bounds[:, 0], bounds[:, 1], fractions.to(bounds.dtype).to(bounds.device))
+        parts = self._parts.arguments(Selection(points.patch.to(device), points.positions.to(device)), False)
+        sums = parts.new_zeros(len(parts), self.arity).index_add_(1, self._owners, parts)  # exact up to 52 bits
+        sums = sums.to(bounds.dtype).to(bounds.device)
+        return torch.where(self._uniform, torch.lerp(bounds[:, 0], bounds[:, 1], sums), sums).clamp_(*self._inside)
 
 
-Grid = AxesGrid | TrainsGrid | BoxGrid
+def _fingerprint(number: int, axis: Axis) -> Tensor:
+    """Ten digits of a law's parameters and first moments, or of the values and their weights."""
+    if axis.is_continuous:
+        (origin, centre, scale), terms = axis.table[:3, None], axis.table[3:].view(2, -1)[:, :6].flatten()
+        rounded = torch.cat([origin, centre / scale, scale.log(), terms]).round(decimals=10) + 0.0  # no -0.0
+    else:
+        rounded = torch.cat([axis.coordinates, axis.rule.weights.round(decimals=10)])
+    return torch.nn.functional.pad(rounded, (1, 0), value=number * len(Kind) + axis.kind)
 
 
 def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:

@@ -32,12 +32,15 @@ def _multipliers(shape: Sequence[int]) -> list[int]:
 
 
 class Memo:
-    """Gives each point a slot, which holds NaN until its value arrives. Threads may share it."""
+    """Gives each point a slot, which holds NaN until its value arrives, and inf if it has failed.
+
+    Threads may share it.
+    """
 
     def __init__(self, shape: Sequence[int], device: torch.device) -> None:
         self.device = device
         self.dtype: torch.dtype | None = None  # as the function gave the values
-        self.differentiable = False
+        self.differentiable = self.has_failures = False
         self.size = 0  # slots given out
         self._values = torch.zeros(0, 1, dtype=torch.float64, device=device)
         self._multipliers = torch.tensor(_multipliers(shape), device=device)
@@ -90,7 +93,7 @@ class Memo:
 
     def any(self) -> bool:
         """Whether a value is not zero."""
-        return any(part.nan_to_num(0.0).any() for part in self._values.flatten().split(OWN_PAGES // 8))
+        return any(part.nan_to_num(0.0, 0.0).any() for part in self._values.flatten().split(OWN_PAGES // 8))
 
     def lacks(self, slots: Tensor) -> Tensor:
         """It does not grow the table, since the request may yet be refused."""
@@ -108,6 +111,10 @@ class Memo:
                 self._values = held.expand(-1, values.shape[1]).contiguous()
             self.values[slots] = values.detach().to(self.device).to(self._values.dtype)
             self.differentiable |= values.requires_grad
+
+    def fail(self, slots: Tensor) -> None:
+        with self._lock, torch.inference_mode():
+            self.values[slots], self.has_failures = math.inf, True
 
     def _add(self, run: Run) -> None:
         self.size += len(run[0])

@@ -14,14 +14,16 @@ from torch import Tensor
 
 from .._algebra.linalg import widened
 from .._algebra.train import WORKSPACE
+from .axes import SHELLS
 from .cache_file import CacheFile, Row, Unusable
 from .function import Chunk
-from .grid import Grid
+from .grid import BoxGrid, Grid
 from .memo import Memo
 from .patch import Patch
 from .progress import log
 
 CPU = torch.device("cpu")
+FAILED = "failed"  # in place of a chunk's dtype
 
 
 def describe(grid: Grid) -> str:
@@ -30,7 +32,8 @@ def describe(grid: Grid) -> str:
         nodes = array.numpy(force=True)
         digest.update(nodes.astype(nodes.dtype.newbyteorder("<")).tobytes())
     dtype = str(grid.arrays[0].dtype).removeprefix("torch.")
-    return f"{grid.argument} of shape {grid.shape}, dtype {dtype}, digest {digest.hexdigest()[:32]}"
+    shape = grid.described_shape if isinstance(grid, BoxGrid) else grid.shape
+    return f"{grid.argument} of shape {shape}, dtype {dtype}, digest {digest.hexdigest()[:32]}"
 
 
 def require_same_grid(held: str | None, given: str) -> None:
@@ -49,6 +52,7 @@ class Samples:
     def __init__(self, description: str, file: CacheFile | None) -> None:
         self.description = description
         shape = json.loads(re.findall(r"\[.*\]", description)[0])
+        shape = [size + 2 * SHELLS * description.startswith(BoxGrid.argument) for size in shape]
         self.memo = Memo(shape, CPU)
         self.failure: str | None = None  # why the file lacks some of the values
         self._file, self._modes = file, len(shape)
@@ -111,20 +115,24 @@ class Samples:
             if self._file is not None:
                 self._unwritten_choices[key] = choice
 
-    def write(self, chunk: Chunk, values: Tensor) -> None:
-        """Commit finite `values`, with the choices that led to them and whatever an earlier write failed on."""
+    def write(self, chunk: Chunk, values: Tensor | None) -> None:
+        """Commit finite `values`, or with None that the points have failed.
+
+        The choices that led to them go along, and whatever an earlier write has failed on.
+        """
         if self._file is None:
             return
         narrow = torch.uint8 if self._index_type.itemsize == 1 else torch.int32
-        indices = (
-            torch.cat([points.indices(narrow) for points in chunk]).cpu().numpy().astype(self._index_type, copy=False)
-        )
-        data = widened(values.detach()).numpy(force=True).astype("<c16" if values.is_complex() else "<f8", copy=False)
-        dtype = str(values.dtype).removeprefix("torch.")
-        with self._lock:
-            self._unwritten_rows.append(
-                Row(dtype, values.requires_grad, len(values), indices.tobytes(), data.tobytes())
+        points = torch.cat([part.indices(narrow) for part in chunk]).cpu().numpy().astype(self._index_type, copy=False)
+        row = Row(FAILED, False, len(points), points.tobytes(), b"")
+        if values is not None:
+            data = (
+                widened(values.detach()).numpy(force=True).astype("<c16" if values.is_complex() else "<f8", copy=False)
             )
+            dtype = str(values.dtype).removeprefix("torch.")
+            row = row._replace(dtype=dtype, differentiable=values.requires_grad, data=data.tobytes())
+        with self._lock:
+            self._unwritten_rows.append(row)
         self.flush()
 
     @property
@@ -146,18 +154,20 @@ class Samples:
                 self.failure, self._unwritten_rows, self._unwritten_choices, self._retry_above = None, [], {}, 0
 
     def _remember(self, row: Row) -> None:
-        dtype: torch.dtype = getattr(torch, row.dtype)
-        data = np.frombuffer(row.data, "<c16" if dtype.is_complex else "<f8").reshape(row.points, -1)
-        if len(row.indices) != row.points * self._modes * self._index_type.itemsize:
+        width, rest = divmod(len(row.indices), row.points * self._modes)
+        if rest or width not in (1, 2, 4):
             raise ValueError("cache is damaged: its chunks do not fit its grid. Move it away, or use another path.")
-        indices, step = (
-            np.frombuffer(row.indices, self._index_type).reshape(-1, self._modes),
-            WORKSPACE // 8 // self._modes,
-        )
-        self.require_kind(dtype, data.shape[1])
+        indices, step = np.frombuffer(row.indices, f"<u{width}").reshape(-1, self._modes), WORKSPACE // 8 // self._modes
+        dtype: torch.dtype | None = None if row.dtype == FAILED else getattr(torch, row.dtype)
+        if dtype is not None:
+            data = np.frombuffer(row.data, "<c16" if dtype.is_complex else "<f8").reshape(row.points, -1)
+            self.require_kind(dtype, data.shape[1])
         for start in range(0, row.points, step):
             points = torch.from_numpy(indices[start : start + step].astype(np.int64))
             keys, inverse = self.memo.keys(Patch.points(points)).unique(return_inverse=True)
-            self.memo.fill(self.memo.slots(keys)[inverse], torch.from_numpy(data[start : start + step].copy()))
-        self.memo.dtype = dtype
+            if dtype is None:
+                self.memo.fail(self.memo.slots(keys))
+            else:
+                self.memo.fill(self.memo.slots(keys)[inverse], torch.from_numpy(data[start : start + step].copy()))
+        self.memo.dtype = dtype or self.memo.dtype
         self.memo.differentiable |= bool(row.differentiable)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -18,7 +18,9 @@ from .._algebra.measure import Measure
 from .._limits import Memory
 from .budget import Budget
 from .dispatch import Label, Workers
+from .failures import Failures
 from .function import Chunk, GridFunction
+from .grid import AxesGrid
 from .journal import Journal
 from .memo import Memo
 from .patch import FEW_NUMBERS, Patch, Selection
@@ -47,6 +49,7 @@ class Evaluation:
     progress: Progress = field(default_factory=Progress)
     record: list[tuple[Tensor, Tensor]] | None = None  # gets the arguments and values of every evaluation
     rehearsal: bool = False
+    min_batch: int = 1
     identity: str = ""  # equal for runs that make the same choices
 
 
@@ -56,6 +59,9 @@ class Source:
     `dtype` is that of the result. With None it is taken from the first values. The outputs of a function that has
     several are a last mode, which costs nothing.
     """
+
+    may_reorder = False  # whether `reorder` may be called
+    has_fine_grid = False  # whether every mode has so many nodes that points between them would show nothing new
 
     def __init__(
         self, function: GridFunction, dtype: torch.dtype | None = None, evaluation: Evaluation | None = None
@@ -69,6 +75,8 @@ class Source:
         self.budget = Budget(evaluation.max_evals, function.grid.shape, evaluation.rehearsal)
         self.budget.owes_gradient = function.plainly_differentiable()
         self.journal = Journal(evaluation.samples, evaluation.identity)
+        self.failures = Failures(len(self.grid_shape), self.device)
+        self.noise = 0.0  # of the values, relative, as far as it has been measured
         self.memory, self.seconds = Memory(), 0.0
         self.memory.is_complex = dtype is not None and dtype.is_complex
         self.before_request: Callable[[int], None] | None = None  # is told the price
@@ -122,40 +130,100 @@ class Source:
         return x.to(self.result_dtype).to(self.function.device)
 
     def sample(self, patches: Sequence[Patch]) -> list[Tensor]:
-        """The (A, S, C) values of each patch. Raises OverBudget rather than eat into the reserve."""
+        """`sample_with_gaps`, and a guess at each point that has failed."""
+        found = self.sample_with_gaps(patches)
+        return list(map(self.filled, found, patches)) if self.failures else found
+
+    def sample_with_gaps(self, patches: Sequence[Patch]) -> list[Tensor]:
+        """The (A, S, C) values of each patch, NaN where it failed. Raises OverBudget rather than spend the reserve."""
         counts = [patch.count for patch in patches]
         if len(patches) > 1 and sum(counts) * len(self.shape) <= FEW_NUMBERS:
             flat = self.at(torch.cat([patch.indices() for patch in patches]))
             return [part.view(patch.shape) for part, patch in zip(flat.split_with_sizes(counts), patches, strict=True)]
         runs, outputs = zip(*map(self._as_runs, patches), strict=True)
-        request = Request(self.visits, runs)
-        try:
-            if request.price:
-                self._pay(request)
-        except BaseException:
-            request.withdraw()
-            raise
-        table = self.memo.values
+        slots, table = self._slots(runs), self.memo.values
         found = (
-            table.take(slots.long()) if i is None else table[slots, i.to(table.device)]
-            for slots, i in zip(request.slots(), outputs, strict=True)
+            table.take(own.long()) if i is None else table[own, i.to(table.device)]
+            for own, i in zip(slots, outputs, strict=True)
         )
-        return [self._finished(values.to(self.device, self.dtype), p) for values, p in zip(found, patches, strict=True)]
+        return [self._finished(self._working(values), patch) for values, patch in zip(found, patches, strict=True)]
+
+    def filled(self, values: Tensor, patch: Patch) -> Tensor:
+        gaps = values.isnan()
+        if not gaps.any():
+            return values
+        assert self.failures.guess is not None
+        guessed = self.failures.guess(Selection(patch, gaps.flatten().nonzero()[:, 0]).indices())
+        return values.masked_scatter(gaps, guessed.to(values.dtype))
 
     def at(self, points: Tensor) -> Tensor:
-        """The values at (P, d) `points`: (P,)."""
-        return self.sample([Patch.points(points)])[0].flatten()
+        """The values at (P, d) `points`, NaN where it failed: (P,)."""
+        return self.sample_with_gaps([Patch.points(points)])[0].flatten()
+
+    def rows(self, points: Tensor) -> Tensor:
+        """All outputs at (P, modes of the grid) `points`, without quadrature weights: (P, outputs or 1)."""
+        if not len(points):
+            return torch.zeros(0, self.outputs or 1, dtype=self.dtype, device=self.device)
+        slots = self._slots([Patch.points(points)])[0].flatten()
+        return self.normalised(self._working(self.memo.values[slots]))
+
+    def knows(self, points: Tensor) -> Tensor:
+        """For (P, modes of the grid) `points`, whether this call has a finite value there."""
+        if not len(points):
+            return points.new_zeros(0, dtype=torch.bool)
+        slots, new, inverse = self.visits.unseen([self._on_grid(Patch.points(points)).to(self.memo.device)])
+        return (self.memo.values[slots, 0].isfinite() & (~new | (self._samples is None)))[inverse].to(self.device)
+
+    def normalised(self, rows: Tensor) -> Tensor:
+        """What the methods are to see of the function's (P, outputs or 1) values, before any weights."""
+        return rows
+
+    def nodes(self) -> list[Tensor]:
+        """For each mode of the grid, a coordinate in which the function is likely to be smooth."""
+        if isinstance(self.function.grid, AxesGrid):
+            return self.function.grid.nodes()
+        return [torch.linspace(-1, 1, n, dtype=torch.float64, device=self.device) for n in self.grid_shape]
+
+    def reorder(self, permutation: Sequence[int]) -> None:
+        """Make the present mode `permutation[k]` of the grid the methods' mode k."""
+        raise NotImplementedError
+
+    def measure_noise(self) -> None:
+        """Set `noise`, if the grid is fine enough to show it."""
 
     def fibres(self, k: int, anchors: Tensor) -> Tensor:
         """The values along mode k through each of the (count, d) `anchors`: (count, n)."""
-        return self.sample([Patch.fibres(anchors[:, :k], self.shape[k], anchors[:, k + 1 :])])[0][:, :, 0]
+        return self.fibres_of({k: anchors})[k]
+
+    def fibres_of(self, anchors: Mapping[int, Tensor]) -> dict[int, Tensor]:
+        """`fibres` for several modes, in as few requests as can be."""
+        patches = [Patch.fibres(a[:, :k], self.shape[k], a[:, k + 1 :]) for k, a in anchors.items()]
+        return {k: values[:, :, 0] for k, values in zip(anchors, self.sample(patches) if patches else [], strict=True)}
+
+    def gaps(self, k: int, anchors: Tensor) -> Tensor | None:
+        """The (n,) indices at which one of these fibres has failed, or lies beside a failure without a value."""
+        if not self.failures or k >= len(self.grid_shape):
+            return None
+        run = Patch.fibres(anchors[:, :k], self.shape[k], anchors[:, k + 1 : len(self.grid_shape)])
+        slots, _, inverse = self.visits.unseen([self._on_grid(run).to(self.memo.device)])
+        held = self.memo.values[slots[inverse], 0].view(len(anchors), -1).to(self.device)
+        index, gaps = torch.arange(self.shape[k], device=self.device), held.isinf()
+        for own, steps in ((held, index), (held.flip(1), index.flip(0))):
+            last = torch.where(own.isnan(), 0, index).cummax(1).values
+            gaps = gaps | (own.gather(1, last).isinf()[:, steps] & held.isnan())
+        return gaps.any(0) if gaps.any() and not gaps.any(0).all() else None
+
+    def fibre_error(self, k: int) -> float:
+        """The relative error of the fibres of mode k, where they are not evaluated at every index."""
+        return 0.0
 
     def fibre_price(self, k: int) -> int:
         return self.grid_shape[k] if k < len(self.grid_shape) else 1
 
     def first_unused(self, points: Tensor, count: int) -> Tensor:
         """The longest head of `points` that holds at most `count` points which this call has not asked for."""
-        _, new, inverse = self.visits.unseen([self._as_runs(Patch.points(points))[0].to(self.memo.device)])
+        run = self._on_grid(self._as_runs(Patch.points(points))[0])
+        _, new, inverse = self.visits.unseen([run.to(self.memo.device)])
         order = torch.arange(len(points), device=inverse.device)
         first = torch.full_like(new, len(points), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
         arrivals = first[new].sort().values
@@ -167,12 +235,12 @@ class Source:
         places: list[tuple[Tensor, Tensor] | None] = []
         for patch in patches:
             if self.outputs is None:
-                runs.append(patch)
+                runs.append(self._on_grid(patch))
                 places.append(None)
             else:
                 index = patch.indices()
                 points, inverse = index[:, :-1].unique(dim=0, return_inverse=True)
-                runs.append(Patch.points(points))
+                runs.append(self._on_grid(Patch.points(points)))
                 places.append((inverse, index[:, -1]))
         total = sum(run.count for run in runs)
         self.budget.require_in_earnest(total)
@@ -197,7 +265,7 @@ class Source:
         """Whether `blocks` from `sample_anew` are what the memo holds, wherever it holds anything."""
         for patch, block in zip(patches, blocks, strict=True):
             run, outputs = self._as_runs(patch)
-            slots, _, inverse = self.visits.unseen([run.to(self.memo.device)])
+            slots, _, inverse = self.visits.unseen([self._on_grid(run).to(self.memo.device)])
             held = self.memo.values[slots[inverse].view(run.shape), 0 if outputs is None else outputs.to(slots.device)]
             change = (self._finished(held.to(self.device), patch) - block.detach()).nan_to_num(0.0)
             # Another batch can change the last digits of a value, and a change of the function far more.
@@ -207,7 +275,38 @@ class Source:
 
     def _finished(self, values: Tensor, patch: Patch) -> Tensor:
         """What the methods are to see of the function's `values` on `patch`."""
-        return values
+        if self.measure.weights is None:
+            return values
+        k, roots = patch.left.shape[1], self.measure.roots
+        sides = roots(patch.left)[:, None] * roots(patch.middle[:, :, None], k)
+        return values * sides[:, :, None] * roots(patch.right, k + 1)[:, None]
+
+    def _working(self, values: Tensor) -> Tensor:
+        values = values.to(self.device, self.dtype)
+        return values.masked_fill(values.isinf(), math.nan) if self.memo.has_failures else values
+
+    def _on_grid(self, run: Patch) -> Patch:
+        """The same points in the same sequence, with the modes in the order of the function's grid."""
+        return run
+
+    def _slots(self, runs: Sequence[Patch]) -> list[Tensor]:
+        """Pay for what is missing, and give the (A, S, C) slots of each."""
+        patches = list(map(self._on_grid, runs))
+        request = Request(self.visits, patches)
+        try:
+            if request.price:
+                self._pay(request)
+        except BaseException:
+            request.withdraw()
+            raise
+        slots = [own.view(run.shape) for own, run in zip(request.slots(), runs, strict=True)]
+        for own, patch in zip(slots, patches, strict=True) if self.memo.has_failures else ():
+            failed = Selection(patch, self.memo.values[own.flatten(), 0].isinf().nonzero()[:, 0].to(self.device))
+            if len(failed) and not self.function.skips_failures:
+                raise self.function.refusal([failed], torch.full((1, 1), math.nan, device=self.device))
+            if len(failed):
+                self.failures.add(failed.indices())
+        return slots
 
     @property
     def _remedy(self) -> str:
@@ -247,8 +346,13 @@ class Source:
             if good is None or good.all():
                 self._keep(slots, chunk, values)
             else:
-                self._keep(slots[good.to(slots.device)], only(chunk, good), values[good])
-                raise self.function.refusal(chunk, values)
+                if good.any():
+                    self._keep(slots[good.to(slots.device)], only(chunk, good), values[good])
+                if not self.function.skips_failures:
+                    raise self.function.refusal(chunk, values)
+                if samples is not None:
+                    samples.write(only(chunk, ~good), None)
+                self.memo.fail(slots[~good.to(slots.device)])
             unpaid -= len(values)
             self.budget.require(unpaid)  # again, since only values can show that a gradient is owed
 
@@ -275,7 +379,8 @@ class Source:
     def _count(self, chunk: Chunk, values: Tensor) -> None:
         self.budget.spent += len(values)
         self.budget.owes_gradient |= values.requires_grad
-        self._note_dtype(values.dtype)
+        if not self.function.skips_failures or values.isfinite().any():  # a gap may have any dtype
+            self.note_dtype(values.dtype)
         self.evaluation.progress.count(len(values))
         if self.evaluation.record is not None:
             self.evaluation.record.append((self.function.arguments(chunk).detach(), values.detach()))
@@ -293,10 +398,10 @@ class Source:
 
     def _note_memo(self) -> None:
         if self.memo.dtype is not None:
-            self._note_dtype(self.memo.dtype)
+            self.note_dtype(self.memo.dtype)
             self.budget.owes_gradient |= self.memo.differentiable and self.function.keeps_graphs
 
-    def _note_dtype(self, dtype: torch.dtype) -> None:
+    def note_dtype(self, dtype: torch.dtype) -> None:
         inexact = dtype.is_floating_point or dtype.is_complex
         if inexact:
             self._values_eps = max(self._values_eps, torch.finfo(dtype).eps)

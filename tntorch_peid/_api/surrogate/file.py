@@ -13,7 +13,7 @@ from typing import IO, Any
 import torch
 from torch import Tensor
 
-FORMAT = 1
+FORMAT = 2
 KIND = "tntorch_peid.Surrogate"
 
 File = str | os.PathLike[str] | IO[bytes]
@@ -67,7 +67,7 @@ def read(path: File) -> tuple[dict[str, Tensor], dict[str, Any]]:
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
         kind, version = content["kind"], content["format"]
         newer = kind == KIND and version > FORMAT
-        whole = not newer and (kind, version) == (KIND, FORMAT)
+        whole = kind == KIND and version in range(1, FORMAT + 1)
         whole = whole and _checksum(content["state"], content["info"]) == content["crc"]
     except Exception as error:  # torch's reader raises a dozen kinds
         raise damaged from error

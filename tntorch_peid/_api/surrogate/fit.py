@@ -1,4 +1,4 @@
-"""From a train on a box's weighted grid to Chebyshev coefficients that are checked between the nodes."""
+"""The job of fitting a surrogate, and its report."""
 
 from __future__ import annotations
 
@@ -10,14 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._algebra import polynomials
-from ..._algebra.canonical import Canonical
-from ..._algebra.linalg import needed, norm
-from ..._algebra.train import Core, Train, from_cores, left_orthogonal
-from ..._methods.check import Check
-from ..._methods.gradient import cores_with_graph, require_fresh_cache
+from ..._methods.check import LEAST_CHECK
+from ..._methods.gradient import require_fresh_cache
 from ..._methods.target import Target
-from ..._methods.task import Outcome, Task
+from ..._methods.task import Data, Outcome, Task
 from ..._source.box import BoxSource
 from ..._source.grid import BoxGrid
 from ..._source.patch import Patch
@@ -25,28 +21,43 @@ from ..._source.source import Evaluation, Source
 from ..remains import WITNESSES
 from ..report import Report
 from ..run import Job
+from . import diagnosis
+from .expansion import Expansion, in_own_units
+from .layout import Layout, completed
+from .solve import Solved, solve
 
-BETWEEN_CHECK = 128, 1024  # points; more than the fewest only while the verdict is in doubt
-BLAME = 0.3  # of the roughest axis's tail, from which on a warning names an axis
-
-Build = Callable[[list[Tensor], dict[str, Any]], Any]  # a Surrogate, from its coefficients and its info
+LEAST_SPREAD = 920  # evenly spread points miss a feature in half a percent of the box once in 100 runs
+DATA_RANGE = 10  # times the error, that data can show by chance, since they may lie where it is largest
 
 
 @dataclass(frozen=True)
 class FitJob(Job):
-    build: Build = field(kw_only=True)
+    make: Callable[[dict[str, Tensor], dict[str, Any]], Any] = field(kw_only=True)  # from a state and an info
+    axes_state: dict[str, Tensor] = field(kw_only=True)
+    by_deviation: bool = field(kw_only=True)
+    data: Data | None = field(kw_only=True)
+    failed_data: Tensor | None = field(kw_only=True)
 
     @property
     def grid_shape(self) -> list[int]:
         assert isinstance(self.function.grid, BoxGrid)
         return list(map(len, self.function.grid.rules))
 
+    @property
+    def identity(self) -> str:
+        return f"{self.by_deviation} {0 if self.data is None else len(self.data.values)}"
+
     def source(self, evaluation: Evaluation, target: Target, hints: Tensor) -> Source:
-        set_aside = min(BETWEEN_CHECK[0], (evaluation.max_evals or 0) // 20)
-        return BoxSource(self.function, evaluation, target.eps, hints, set_aside)
+        last_check = LEAST_CHECK + 4 * self.function.grid.arity
+        source = BoxSource(self.function, evaluation, target.eps, min(last_check, (evaluation.max_evals or 0) // 20))
+        source.witnesses = hints[:, 0]
+        if self.data is not None and self.data.values.is_complex():
+            source.note_dtype(self.function.grid.arrays[0].dtype.to_complex())
+        return source
 
     def report(self, task: Task, started: float) -> Report:
-        return FitReport(self, task, started)
+        spread = max(LEAST_SPREAD, task.least_check) - LEAST_CHECK // 2  # the last check brings the rest
+        return FitReport(self, replace(task, data=self.data, least_spread=spread), started)
 
 
 class FitReport(Report):
@@ -54,105 +65,91 @@ class FitReport(Report):
 
     def __init__(self, job: FitJob, task: Task, started: float) -> None:
         super().__init__(job.origin, job.options, task, started)
-        self._build, self._grid = job.build, self.source.grid
-        self._rough_axes: list[int] = []
+        self._job, self._layout = job, Layout.of(completed(job.axes_state))
+        self._solved: Solved | None = None
+        self._messages: list[str] = []
+
+    def run(self, method: Callable[[Task], Outcome]) -> Report:
+        with torch.inference_mode():
+            self._solved = solve(method, self.task, self._job.by_deviation, self.options.method == "auto")
+        return self.of(self._solved.outcome)
 
     def completed(self) -> Report:
-        outcome, budget = self.outcome, self.source.budget
-        budget.set_aside = 0
-        plain, tails = self._coefficients(outcome.train)
-        self.cores = self._with_graph(plain) if budget.owes_gradient else plain
-        error = math.hypot(outcome.error, *tails) if self._grid.adaptive else outcome.error
-        allowed = (
-            self.target.eps if self._met else max(self.target.eps, self.source.rounding_error(), 2 * outcome.error)
+        outcome, solved, source = self.outcome, self._solved, self.source
+        assert solved is not None
+        expansion, verdict = solved.expansion, solved.verdict
+        tails = [tail for tail, axis in zip(expansion.tails, source.axes, strict=True) if axis.adaptive]
+        error, reason = math.hypot(outcome.error, expansion.dropped, *tails), outcome.stop_reason
+        if verdict is not None:
+            error = math.hypot(max(error, verdict.between), *verdict.ends.values())
+        shown, eps = error * solved.magnification, self.target.eps
+        self.cause = diagnosis.coordinate_rounding(expansion, source, self._layout, error)
+        if verdict is not None and error > solved.allowed and self.target.promises_eps:
+            cause = self.cause or diagnosis.unresolved(solved, source, self._layout, error)
+            self._messages.append(
+                f"eps={eps:g} does not hold between the nodes, where the error is about {shown:.1e}: {cause}."
+            )
+            reason = "resolution" if reason == "eps" else reason
+        if verdict is not None and not outcome.is_regression and verdict.data > DATA_RANGE * max(error, solved.allowed):
+            self._messages.append(
+                f"The surrogate misses data by {verdict.data:.1e}, and the function by about {shown:.1e}. It follows "
+                "the function. Check that the data came from this one, with their columns in the order of bounds."
+            )
+        if not self._job.by_deviation and verdict is not None:
+            self._messages += self._lost_variation(solved, error)
+        self.outcome = replace(outcome, error=shown, stop_reason=reason)
+        self.cores = in_own_units(
+            self._with_graph(expansion) if source.budget.owes_gradient else [c.clone() for c in expansion.cores], source
         )
-        if outcome.stop_reason != "callback":
-            error = max(error, self._least_error_between(plain, allowed))
-        if error > allowed and self.target.promises_eps:
-            self._rough_axes = [axis for axis, tail in enumerate(tails) if tail >= BLAME * max(tails)]
-        reason = "resolution" if self._rough_axes and self._met else outcome.stop_reason
-        self.outcome = replace(outcome, error=error, stop_reason=reason)
-        self.source.evaluation.progress.show_error(error)
+        source.evaluation.progress.show_error(shown)
         return self
 
     def shortfalls(self) -> list[str]:
-        if not self._rough_axes:
-            return super().shortfalls()
-        grid, names = self._grid, " and ".join(f"axis {axis}" for axis in self._rough_axes)
-        if grid.adaptive:
-            remedy = f"{len(grid.rules[0])} nodes, as at a kink, a jump or a pole. Pass bits=40 or so, or split the box"
-        elif any(grid.bits):
-            remedy = "these bits. Raise bits="
-        else:
-            remedy = "these nodes. Raise nodes= or leave it out; for a kink or a jump, pass bits="
-        return [
-            f"eps={self.target.eps:g} does not hold between the nodes, where the error is about "
-            f"{self.outcome.error:.1e}: the function is not resolved on {names} by {remedy}.",
-            *super().shortfalls(),
-        ]
+        return [*self._messages, *super().shortfalls()]
 
-    @property
-    def _met(self) -> bool:
-        return self.outcome.stop_reason == "eps"
+    def failed_points(self) -> Tensor:
+        own, given = super().failed_points(), self._job.failed_data
+        return own if given is None else torch.cat([given.to(own), own])
+
+    def _lost_variation(self, solved: Solved, error: float) -> list[str]:
+        source, data = self.source, self._job.data
+        assert solved.verdict is not None
+        points = torch.cat([solved.verdict.points, *(part[:, : len(source.rules)] for part in solved.outcome.spread)])
+        points = points[: 2 * LEAST_CHECK][source.knows(points[: 2 * LEAST_CHECK])]
+        places, truth = source.places(points), source.rows(points)
+        if data is not None and not len(points):
+            places, truth = data.head(2 * LEAST_CHECK)
+        message = (
+            diagnosis.lost_variation(truth, solved.expansion.at(places, source), source, error) if len(truth) else None
+        )
+        return [] if message is None else [message]
+
+    def _with_graph(self, expansion: Expansion) -> list[Tensor]:
+        source, state = self.source, self.outcome.state
+        if state is not None and source.evaluation.samples is not None and any(axis.adaptive for axis in source.axes):
+            witnesses = [Patch.points(state.paid.witnesses(WITNESSES))]
+            require_fresh_cache(source, witnesses, source.sample_anew(witnesses))
+        return expansion._replace(cores=[core.clone() for core in expansion.cores]).with_graph(source)
 
     def _preview(self, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
         info = self._figures(outcome)
-        return self._build(self._padded(self._coefficients(outcome.train)[0]), info), info
+        return self._surrogate(self._cores(outcome, graph=False), outcome, info), info
 
     def _cores(self, outcome: Outcome, graph: bool) -> list[Tensor]:
-        return self._coefficients(outcome.train)[0]
+        return in_own_units(Expansion.of(outcome.train, self.source).cores, self.source)
 
     def _result(self) -> Any:
-        surrogate = self._build(self._padded(self.cores), self._figures(self.outcome) | self._record())
+        surrogate = self._surrogate(self.cores, self.outcome, self._figures(self.outcome) | self._record())
         return (surrogate, surrogate.info) if self.options.return_info else surrogate
 
-    def _coefficients(self, train: Train) -> tuple[list[Tensor], list[float]]:
-        """The cores, and for each axis the relative weight of its highest degrees. Outputs stay as they are."""
-        canonical, grid = Canonical.of(left_orthogonal(train)), self._grid
-        cores, tails = [], [0.0] * grid.arity
-        for core, centre, rule, (axis, _) in zip(
-            canonical.left, canonical.centres, grid.rules, grid.modes, strict=False
-        ):
-            shares = (norm(_spectrum(centre, rule).transpose(0, 1).flatten(1), 1) / (canonical.size or 1)).tolist()
-            # Where degrees decay as slowly as at a kink, the last eighth holds about half of what is beyond them.
-            tails[axis] = 2 * math.hypot(*shares[-max(min(2, len(rule) - 1), len(rule) // 8, 1) :])
-            count = needed(shares, self.source.negligible) if grid.adaptive else len(rule)
-            cores.append(rule.coefficients(_spectrum(core, rule)[:, :count]))
-        return [*cores, *(core.slices() for core in canonical.left[len(cores) :])], tails
-
-    def _least_error_between(self, cores: list[Tensor], allowed: float) -> float:
-        """On points that are no nodes, less the estimate's own uncertainty."""
-        source, grid = self.source, self._grid
-        places = [
-            rule.nodes if finer else grid.between for rule, (_, finer) in zip(grid.rules, grid.modes, strict=True)
-        ]
-        train = from_cores([*map(polynomials.evaluated, cores, places), *cores[len(places) :]], source.dtype)
-        corner = [whole - core.size for whole, core in zip(source.function.shape, train, strict=True)]
-        check = Check(source, self.task.sampler, [train], torch.tensor(corner, device=source.device))
-        least, (fewest, most) = 0.0, BETWEEN_CHECK
-        while count := int(min(max(fewest, len(check.points)), most - len(check.points), source.budget.available())):
-            error = check.extend(count).errors(train)[0]
-            least = error / (1 + 2 * check.standard_error(train))
-            if error <= allowed or least > 2 * allowed:
-                break
-        return least
-
-    def _with_graph(self, cores: list[Tensor]) -> list[Tensor]:
-        """On no more nodes than the fibres have needed."""
-        source = self.source
-        if source.grid.adaptive:
-            if self.outcome.state is not None and source.evaluation.samples is not None:
-                witnesses = [Patch.points(self.outcome.state.paid.witnesses(WITNESSES))]
-                require_fresh_cache(source, witnesses, source.sample_anew(witnesses))
-            source = source.coarsened([core.shape[1] for core in cores])
-        rules = source.grid.rules
-        train = [Core(polynomials.evaluated(c, r.nodes) * r.roots[:, None]) for c, r in zip(cores, rules, strict=False)]
-        found = cores_with_graph([*train, *from_cores(cores[len(rules) :], source.dtype)], source)
-        spectra = (rule.spectrum(core / math.sqrt(len(rule))) for core, rule in zip(found, rules, strict=False))
-        return [*map(polynomials.Rule.coefficients, rules, spectra), *found[len(rules) :]]
-
-
-def _spectrum(core: Core, rule: polynomials.Rule) -> Tensor:
-    if core.basis is None:
-        return rule.spectrum(core.data)
-    return rule.spectrum(core.basis / math.sqrt(core.size)) @ core.data
+    def _surrogate(self, cores: list[Tensor], outcome: Outcome, info: dict[str, Any]) -> Any:
+        cores, state = self._padded(cores), {name: value.clone() for name, value in self._job.axes_state.items()}
+        bounds, flat, source = state["bounds"], torch.cat([core.flatten() for core in cores]), self.source
+        state["coefficients"] = flat.to(bounds.dtype.to_complex() if flat.is_complex() else bounds.dtype).to(
+            bounds.device
+        )
+        state["shapes"] = torch.tensor([core.shape for core in cores], device=bounds.device)
+        state["order"] = torch.tensor(source.order[: len(bounds)], device=bounds.device)
+        accuracy = 0.0 if math.isnan(outcome.error) else max(outcome.error, source.eps) / 10
+        state["accuracy"] = bounds.new_tensor(accuracy * source.own_precision / source.precision)
+        return self._job.make(state, info)

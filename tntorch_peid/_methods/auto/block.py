@@ -11,7 +11,9 @@ from ..._algebra.linalg import norm
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core
 from ..._source.patch import Patch
+from ..._source.source import Source
 from ..sample_log import SampleLog
+from .gaps import completed
 from .modes import Mode
 from .rows import Rows
 
@@ -41,7 +43,7 @@ class Block:
         missing = rows * len(self.mode.points) * columns - self.values.numel()
         return missing + self.mode.tests * (missing > 0 and self.mode.basis is not None)
 
-    def recall(self, tolerance: float, price: int, log: SampleLog) -> None:
+    def recall(self, tolerance: float, price: int, log: SampleLog, gaps: Tensor | None = None) -> None:
         """Take in the input's directions that matter at this `tolerance`, unless a fibre is cheaper than a vain point.
 
         A point costs `price`. The cheaper it is beside a fibre, the weaker the directions that are worth a try.
@@ -53,7 +55,7 @@ class Block:
         strong = max(strong, not len(self.mode.points))
         if strong:
             self.mode = self.mode.extended(
-                self._known[:, :strong], 0.0 if not len(self.mode.points) else least, log.source.journal
+                self._known[:, :strong], 0.0 if not len(self.mode.points) else least, log.source.journal, gaps
             )
             self._known = self._known[:, strong:]
 
@@ -81,7 +83,7 @@ class Block:
             places = log.source.journal.replay(f"tests {shape}", places)
             tests = _points(places, rows, columns)
             patches.append(Patch.points(tests))
-        sampled = log.source.sample(patches)
+        sampled = log.source.sample_with_gaps(patches)
         if len(patches) > len(parts):
             log.note(tests, sampled[-1].flatten())
             self.watch(places, sampled[-1].flatten())
@@ -91,9 +93,23 @@ class Block:
             new[part] = values
         self.values = new  # last, so that Ctrl-C leaves a block from which a later call can go on
 
-    def fit(self, rows: Rows, columns: Rows) -> Core:
-        """The samples over their rows' and columns' leverage scale, in the mode's basis."""
-        return self.mode.fit(self.values / (rows.leverage_scale[:, None, None] * columns.leverage_scale))
+    def gaps(self, backward: bool) -> Tensor:
+        """Which entries have failed, with the rows of a sweep first."""
+        return self.values.isnan().permute(2, 1, 0) if backward else self.values.isnan()
+
+    def fit(self, rows: Rows, columns: Rows, source: Source, interface: Tensor, backward: bool) -> Core:
+        """The samples over their rows' and columns' leverage scales, in the mode's basis.
+
+        The sweep's weighted `interface` fills the gaps. A column that it cannot fill is zero, if enough others remain.
+        """
+        scales = rows.leverage_scale[:, None, None] * columns.leverage_scale
+        if not source.failures or not (gaps := self.gaps(backward)).any():
+            return self.mode.fit(self.values / scales)
+        values = source.filled(self.values, Patch.block(rows.index, self.mode.points, columns.index)) / scales
+        values, doubtful = completed(values.permute(2, 1, 0) if backward else values, gaps, interface)
+        if 2 * int(doubtful.sum()) <= len(doubtful):
+            values[:, :, doubtful] = 0
+        return self.mode.fit(values.permute(2, 1, 0) if backward else values)
 
     def widen(self, core: Core, rows: Rows, columns: Rows, tolerance: float, log: SampleLog) -> bool:
         """If `core` misses its tests by more than `tolerance`, add the fibre of the worst. Whether that helped."""
@@ -103,8 +119,14 @@ class Block:
         a, i, c = self._tests.unbind(1)
         scale, at_tests = rows.leverage_scale[a] * columns.leverage_scale[c], basis[i]
         misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / scale).abs() / self.mode.scale[i]
+        if source.failures:  # a test tells nothing if it has failed, or if its row or column has gaps
+            gaps = self.values.isnan()
+            misses = misses.nan_to_num_(0.0) * (~gaps.any(1) & (core.data != 0).any(1))[a, c]
         typical = float(norm(core.data)) / math.sqrt(len(rows) * len(columns))
-        allowed = max(MODE_SHARE * tolerance, NOISE * source.floor) * typical
+        allowed = (
+            max(MODE_SHARE * tolerance, NOISE * max(source.floor, NOISE * source.noise, source.fibre_error(self.k)))
+            * typical
+        )
         miss, worst = float(norm(misses)) / math.sqrt(min(len(misses), DILUTION)), self._tests[:0, 0]
         if miss > allowed:
             worst = misses.argmax()[None]
@@ -112,10 +134,13 @@ class Block:
         if not len(worst):
             self._passed = tolerance
             return False
-        fibres = log.fibres(self.k, _points(self._tests[worst], rows, columns)).T / scale[worst]
+        anchors = _points(self._tests[worst], rows, columns)
+        fibres = log.fibres(self.k, anchors).T / scale[worst]
         before, self.mode = (
             self.mode,
-            self.mode.extended(fibres, allowed * math.sqrt(self.mode.size) / 2, source.journal),
+            self.mode.extended(
+                fibres, allowed * math.sqrt(self.mode.size) / 2, source.journal, source.gaps(self.k, anchors)
+            ),
         )
         kept = torch.ones_like(misses, dtype=torch.bool).index_fill_(0, worst, False)
         self._tests, self._truth = self._tests[kept], self._truth[kept]

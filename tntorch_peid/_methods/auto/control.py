@@ -15,6 +15,7 @@ DESCENT = 1e-3  # one sweep aims at most this far below the error, so a run cut 
 AMPLE = 4  # times the samples so far; a budget with so much left affords a full descent
 TIGHTER = 0.7  # the bond tolerance's fall after a failed check: more overshoots, less needs more checks
 SETTLED = 1.03  # a sweep that grows the blocks by less has little left to change
+NOISY_FIT = 1.8  # times the measured noise; a train with this error is 1.5 times the noise from the clean function
 WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
 ROWS_PER_RANK = 3  # a fit then amplifies noise by a fifth, of which rounding removes most
 DEPTH = 0.01  # of the bond tolerance; samples, or an input's spectrum, can understate a direction by about this much
@@ -134,7 +135,8 @@ class Control:
         self._expected = [continued(values, source.floor)[:room] if cut else values for values, cut, room in bonds]
         # The steps may go by a forecast, but no verdict does.
         self.tolerance, self._forecast = (
-            max(self._target.tolerance(s), source.rounding_error(1)) for s in (spectra, self._expected)
+            max(self._target.tolerance(s), source.rounding_error(1), NOISY_FIT * source.noise)
+            for s in (spectra, self._expected)
         )
         self.tail = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
 
@@ -156,4 +158,4 @@ class Control:
     @property
     def _final(self) -> float:
         tolerance = max(self._forecast, self._stage)
-        return max(self._source.floor, self._tightness * tolerance / math.sqrt(len(self._spectra)))
+        return max(self._source.floor, self._source.noise, self._tightness * tolerance / math.sqrt(len(self._spectra)))

@@ -1,8 +1,9 @@
-"""The default method's loop: sweep, check, search, stop. docs/methods.md describes it."""
+"""The cross of the default method: sweep, check, search, stop. docs/methods.md describes it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
 from ..check import Check, Proposal, difference, least_error
-from ..sample_log import SampleLog
+from ..sample_log import Sampled, SampleLog
 from ..search.driver import Search
 from ..target import LEAST_EFFORT, SURPRISE, UNLIMITED
 from ..task import Outcome, Task, entry
@@ -30,10 +31,6 @@ from .sweep import sweep
 from .validation import Estimate, Validation
 
 
-def auto(task: Task) -> Outcome:
-    return Run(task).to_the_end()
-
-
 class Run:
     """One call. It takes the samples and keeps the history; the parts that it holds make the decisions."""
 
@@ -41,23 +38,28 @@ class Run:
     _control: Control
     _pivoting: Pivoting
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, log: SampleLog, history: Sequence[dict[str, Any]] = ()) -> None:
         self._task, self._source, self._target, self._budget = task, task.source, task.target, task.source.budget
-        self._log = SampleLog(task.source, task.state.paid if task.state else None)
-        self._validation, self._search = Validation(task, self._log), Search(self._log, task.sampler)
+        self._log = log
+        self._validation, self._search = Validation(task, self._log), Search(log, task.sampler, None, task.least_spread)
         self._incumbent, self._state = Incumbent.of(task), stopping.State()
         self._baselines: dict[int, Train] = {}  # the best train at each check that stopping may ask for
         self._train: Canonical | None = None  # the last sweep's, unrounded
         self._previous: Train | None = None
         self._hinted: Tensor | None = None  # the values at the hints
-        self._history: list[dict[str, Any]] = []
+        self.history = list(history)
         self._sweeps = self._checks = self._shown_at = 0
-        task.latest.result = lambda: self._outcome("running")
 
     def to_the_end(self) -> Outcome:
+        outcome = self.advance(lambda run: False)
+        assert outcome is not None
+        return outcome
+
+    def advance(self, pause: Callable[[Run], bool]) -> Outcome | None:
+        """To the end; or None if `pause` holds after a sweep, and then it can be called again."""
         self._source.before_request = None if self._task.show is None else self._show
         try:
-            return self._loop()
+            return self._loop(pause)
         except OverBudget:
             return self._cut_short("max_evals")
         except OverMemory:
@@ -67,8 +69,10 @@ class Run:
         finally:
             self._source.before_request = None
 
-    def _loop(self) -> Outcome:
+    def _loop(self, pause: Callable[[Run], bool]) -> Outcome | None:
         while not self._whole_grid_is_near():
+            if self._train is not None and pause(self):
+                return None
             if not self._sweep():
                 continue
             record = self._check()
@@ -87,7 +91,8 @@ class Run:
                     self._search.taken(self._pivoting.add(finds, self._unrounded, record.tolerance))
                 self._state = stopping.after_find(self._state)
             else:
-                return self._finish("precision" if action is Action.CONVERGED else "stalled")
+                is_noisy = self._source.noise > record.rounding_error
+                return self._finish("precision" if action is Action.CONVERGED and not is_noisy else "stalled")
             self._control.oversample(
                 self._skeleton.widths if self._state.oversampling else None, self._state.least_error
             )
@@ -95,6 +100,23 @@ class Run:
                 return self._cut_short("max_iter")
         self._take_whole_grid()
         return self._finish("precision")
+
+    @property
+    def suspects_noise(self) -> bool:
+        return self._state.suspects_noise or self._state.oversampling
+
+    @property
+    def has_train(self) -> bool:
+        return self._train is not None or self._incumbent.train is not None
+
+    @property
+    def train(self) -> Canonical | None:
+        """The last sweep's, unrounded."""
+        return self._train
+
+    @property
+    def blocks(self) -> list[Sampled]:
+        return [] if self._train is None else self._skeleton.sampled()
 
     @property
     def _unrounded(self) -> Canonical:
@@ -223,7 +245,7 @@ class Run:
         """`otherwise` is the reason for stopping, unless the target is met and the search was `clean`."""
         if not self._validation.check.exact:
             self._incumbent = self._incumbent.trimmed(self._validation.check)
-        outcome = self._outcome(otherwise)
+        outcome = self.outcome(otherwise)
         error = outcome.error if clean else math.inf
         reason = self._target.verdict(error, ranks_of(outcome.train), self._source.shape, outcome.stop_reason)
         return replace(outcome, stop_reason=reason)
@@ -236,9 +258,9 @@ class Run:
             with suppress(OverMemory):
                 self._estimate(int(count))
                 self._note("check", "last")
-        return self._outcome(reason)
+        return self.outcome(reason)
 
-    def _outcome(self, reason: str) -> Outcome:
+    def outcome(self, reason: str) -> Outcome:
         """It takes no sample and no random draw, and changes nothing. An unchecked train competes on the old points."""
         check, incumbent, finds = self._validation.check, self._incumbent, self._search.reported
         if not self._is_checked and len(check.values):
@@ -251,15 +273,15 @@ class Run:
         if len(finds):
             error = max(error, least_error(best, finds, self._source.at(finds)))
         state = None if self._train is None else self._skeleton.state()
-        return replace(outcome, train=best, error=error, history=list(self._history), state=state)
+        return replace(outcome, train=best, error=error, history=list(self.history), state=state)
 
     def _note(self, step: str, result: str) -> None:
         assert self._incumbent.train is not None
-        self._history.append(entry(self._source, step, self._incumbent.error, self._incumbent.train, result))
+        self.history.append(entry(self._source, step, self._incumbent.error, self._incumbent.train, result))
 
     def _show(self, price: int) -> None:
         """Call the callback before the evaluations would double."""
         assert self._task.show is not None
         if self._budget.spent + price > 2 * self._shown_at and len(self._validation.check.values):
             self._shown_at = self._budget.spent
-            self._task.show(self._outcome("running"))
+            self._task.show(self.outcome("running"))

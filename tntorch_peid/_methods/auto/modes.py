@@ -64,12 +64,20 @@ class Mode:
     def whole(cls, points: Tensor) -> Mode:
         return cls(len(points), None, points, points.argsort())
 
-    def extended(self, fibres: Tensor, least: float, journal: Journal) -> Mode:
-        """With what the (n, count) `fibres` hold outside the basis, where that has a norm above `least`."""
+    def extended(self, fibres: Tensor, least: float, journal: Journal, gaps: Tensor | None = None) -> Mode:
+        """With what the (n, count) `fibres` hold outside the basis, where that has a norm above `least`.
+
+        At the indices that the (n,) mask `gaps` marks, the fibres are guesses. Those neither count nor become points.
+        """
         if self.basis is None:
             return self
         rest = fibres - self.basis @ (self.solver @ fibres[self.points])
-        vectors, values = left_singular(rest.index_fill_(0, self.points, 0))
+        known = (
+            rest.index_fill_(0, self.points, 0)
+            if gaps is None
+            else rest.index_fill_(0, self.points, 0) * ~gaps[:, None]
+        )
+        vectors, values = left_singular(known)
         count = min(int((values > least).sum()), self.size - len(self.points))
         new = vectors.index_fill_(0, self.points, 0)
         chosen = strong_rows(new[:, :count]) if count else self.points[:0]
@@ -79,7 +87,7 @@ class Mode:
         points = torch.cat([self.points, chosen])
         if len(points) == self.size:
             return self.whole(points)
-        new = new[:, : len(chosen)]
+        new = new[:, : len(chosen)] if gaps is None else rest @ (known.mH @ new[:, : len(chosen)])
         for _ in range(2):  # once is not enough, since the rest of an interpolation can lie mostly in the basis
             new = new - self.basis @ (self.basis.mH @ new) / self.size
         basis = torch.cat([self.basis, torch.linalg.qr(new).Q * math.sqrt(self.size)], 1)

@@ -90,17 +90,24 @@ class Skeleton:
         return max(0, int(self.source.budget.available()) - self.owed() - LEAST_TESTS)
 
     def sampled(self) -> list[Sampled]:
-        sets = ((block, *self.around(block.k)) for block in self.blocks)
-        return [(Patch.block(r.index, block.mode.points, c.index), block.values) for block, r, c in sets]
+        """The part of each block that has values. That is all of it after a sweep."""
+        found = []
+        for block in self.blocks:
+            (rows, columns), (a, s, c) = self.around(block.k), block.values.shape
+            found.append((Patch.block(rows.index[:a], block.mode.points[:s], columns.index[:c]), block.values))
+        return found
 
-    def core(self, block: Block, tolerance: float) -> Core:
+    def core(self, block: Block, tolerance: float, interface: Tensor, backward: bool) -> Core:
         """The block's weighted samples, in a basis that takes in fibres until it passes its tests at `tolerance`."""
         (rows, columns), source = self.around(block.k), self.source
         allowance = max(LEAST_TESTS, len(block.mode.points))  # a basis at most doubles, which bounds the cost of noise
         while True:
             self._require_memory()
             block.sample(rows, columns, self.log, self.sampler)
-            core, price = block.fit(rows, columns), source.fibre_price(block.k) + len(rows) * len(columns)
+            core, price = (
+                block.fit(rows, columns, source, interface, backward),
+                source.fibre_price(block.k) + len(rows) * len(columns),
+            )
             if core.basis is None or not allowance or (source.budget.binds and self.spare() < price):
                 return core
             if not block.widen(core, rows, columns, tolerance, self.log):

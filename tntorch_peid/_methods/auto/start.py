@@ -48,27 +48,32 @@ def _canonical(train: Train) -> Canonical:
 
 
 def _skeleton(
-    task: Task, log: SampleLog, fibres: Sequence[Tensor], tolerance: float, counts: Sequence[int]
+    task: Task,
+    log: SampleLog,
+    fibres: Sequence[Tensor],
+    tolerance: float,
+    counts: Sequence[int],
+    gaps: Sequence[Tensor | None] = (),
 ) -> Skeleton:
     source = task.source
     blocks = [Block(k, Mode.empty(len(known), source.dtype, source.device), known) for k, known in enumerate(fibres)]
     if source.outputs is not None:
         blocks[-1].mode = Mode.whole(torch.arange(source.outputs, device=source.device))
     for block, rows, columns in zip(blocks, [1, *counts], [*counts, 1], strict=True):
-        block.recall(tolerance, rows * columns, log)
+        block.recall(tolerance, rows * columns, log, gaps[block.k] if gaps else None)
     return Skeleton(log, task.sampler, blocks)
 
 
 def _from_a_point(task: Task, log: SampleLog, first: Check) -> tuple[Skeleton, Control]:
     with task.source.budget.keeping():  # without these there is no train at all
-        point, fibres = along_fibres(log, large_value(log, task.sampler, torch.cat([first.points, task.hints])))
+        point, fibres, gaps = along_fibres(log, large_value(log, task.sampler, torch.cat([first.points, task.hints])))
     control = Control(task.source, task.target, task.oversampling, [[1.0]] * (len(fibres) - 1))
-    skeleton = _skeleton(task, log, list(map(relative, fibres)), control.bond_tolerance, [1] * (len(fibres) - 1))
+    skeleton = _skeleton(task, log, list(map(relative, fibres)), control.bond_tolerance, [1] * (len(fibres) - 1), gaps)
     # The largest value often lies in a corner, where the modes hardly interact.
     typical = torch.cat([task.sampler.choose(relative(fibre).abs().square().T, TYPICAL) for fibre in fibres]).T
     points = torch.cat([point, task.source.journal.replay("typical", typical)])
     for number, (point, value) in enumerate(zip(points, log.at(points), strict=True)):
-        if not number or skeleton.affords(range(len(fibres))):
+        if not number or (not value.isnan() and skeleton.affords(range(len(fibres)))):
             skeleton.include(point, value[None], range(len(fibres)))
     return skeleton, control
 

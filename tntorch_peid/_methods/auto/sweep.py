@@ -12,6 +12,7 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.linalg import apply_left, left_singular, needed, pseudo_inverse
 from ..target import UNLIMITED
 from .control import DEPTH, Control
+from .gaps import spare_rows
 from .skeleton import Skeleton
 
 DAMPING = 0.5  # with less, noise still grows from bond to bond; with more, smooth functions take more samples
@@ -32,9 +33,10 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool) -> Swept:
         block = skeleton.block_at(step, backward)
         if not source.budget.binds:
             block.recall(control.bond_tolerance, math.prod(map(len, skeleton.around(block.k))), skeleton.log)
-        core = skeleton.core(block, control.bond_tolerance)
+        weighted = interface / side[step].leverage_scale[:, None]
+        core = skeleton.core(block, control.bond_tolerance, weighted, backward)
         data = core.data.permute(2, 1, 0) if backward else core.data
-        data = apply_left(_solver(interface / side[step].leverage_scale[:, None], damping), data)
+        data = apply_left(_solver(weighted, damping), data)
         if step + 1 == d:
             train.append(core.holding(data))
             break
@@ -49,8 +51,10 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool) -> Swept:
         )
         count = control.count(block.k - backward, sampled, not limited)
         room = _room(skeleton, len(side[step + 1]), most)
-        clear = needed(sampled, max(DEPTH * control.bond_tolerance, source.floor))
-        rank = min(clear, room, max(count, len(side[step + 1])))
+        clear = needed(sampled, max(DEPTH * control.bond_tolerance, source.floor, source.noise / 2))
+        spare = min(count, spare_rows(after.gaps(backward))) if source.failures else 0
+        rank = min(clear, room, max(count, len(side[step + 1]) - spare))
+        count += spare
         if clear == len(sampled):
             rank = min(rank, control.most_rank(block.k - backward, sampled))
         core = core.holding(vectors[:, :rank].unflatten(0, data.shape[:2]))

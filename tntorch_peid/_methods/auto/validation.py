@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
+
 from ..._algebra.canonical import Canonical
 from ..check import CHECK_SHARE, LEAST_CHECK, MARGIN, Check, Proposal
 from ..sample_log import SampleLog
+from ..target import LEAST_EFFORT
 from ..task import Task
 
 FIRST_POINTS = 32  # enough to show the values' kind and to pick a start
@@ -36,8 +39,13 @@ class Validation:
         return min(wanted, max(FIRST_POINTS, (budget.limit or 0) // BUDGET_CHECKS)) if budget.binds else wanted
 
     def start(self) -> None:
-        """The first few values, at evenly spread points."""
-        if count := int(min(FIRST_POINTS, self._source.budget.available())):
+        """The first check: the evenly spread points that are paid for, or else a few new ones."""
+        source, paid = self._source, self._log.paid.spread
+        if self._task.state is None and 2 * self._log.spread_count > FIRST_POINTS:
+            self.check.take(torch.cat(paid))
+            return
+        wanted = min(source.evaluation.min_batch, LEAST_EFFORT // 2, source.budget.available() // 4)
+        if count := int(min(max(FIRST_POINTS, wanted), source.budget.available())):
             self._extend(self.check, count)
 
     def estimate(
@@ -66,6 +74,7 @@ class Validation:
         return Estimate(error, bound)
 
     def _extend(self, check: Check, count: int, unused: bool = False) -> None:
-        held = len(check.points)
+        held, spread = len(check.points), len(check.spread_points)
         check.extend(count, unused=unused)
         self._log.note(check.points[held:], check.values[held:])
+        self._log.paid.spread.append(check.spread_points[spread:])

@@ -90,7 +90,7 @@ class _Cross:
 
         i, j = self.sampler.uniform([len(left), right.shape[1]], max(len(left), right.shape[1])).T
         errors = self._log.at(torch.cat([prefixes(i), suffixes(j)], 1)) - (left[i] * right.T[j]).sum(1)
-        j = source.journal.replay(f"column {right.shape[1]}", j[errors.abs().argmax(), None])
+        j = source.journal.replay(f"column {right.shape[1]}", j[errors.abs().nan_to_num(0.0).argmax(), None])
         for step in range(ROOK_STEPS):
             column = source.sample([Patch.block(before, n, suffixes(j))])[0]
             error, i = (column.flatten(0, 1) - left @ right[:, j]).abs().max(0)
@@ -137,7 +137,7 @@ def _converge(task: Task, state: _Cross, log: SampleLog) -> Outcome:
     source, sampler, target = task.source, task.sampler, task.target
     eps, search = target.promises_eps * target.eps, Search(log, sampler)
     history: list[dict[str, Any]] = []
-    size = float(norm(log.at(sampler.uniform(source.shape, SIZE_POINTS)))) / math.sqrt(SIZE_POINTS)
+    size = float(norm(log.at(sampler.uniform(source.shape, SIZE_POINTS)).nan_to_num(0.0))) / math.sqrt(SIZE_POINTS)
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
     earlier: list[int] = []
     looked_at, gained_at, least_error = YOUNG, YOUNG, math.inf

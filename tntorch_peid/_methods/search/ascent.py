@@ -25,7 +25,7 @@ OVERLAP = 1.5  # steps of one pass that the next pass spans, since the top can l
 def large_value(log: SampleLog, sampler: Sampler, known: Tensor) -> Tensor:
     """The best of the (P, d) `known` points, or of ever more random ones while all are zero: (1, d)."""
     source, points = log.source, known
-    values = log.at(points) if len(points) else points.new_zeros(0)
+    values = log.at(points).nan_to_num(0.0) if len(points) else points.new_zeros(0)
     for count in SCOUTS:
         if values.any():
             break
@@ -35,19 +35,20 @@ def large_value(log: SampleLog, sampler: Sampler, known: Tensor) -> Tensor:
             points = source.measure.spread(min(count, SPARE_DRAWS * math.prod(source.shape)), sampler)
         affordable = min(len(points), SCOUT_SHARE * source.budget.available())
         points = source.journal.replay("scouts", points[: int(max(1, affordable))])
-        values = log.at(points)
+        values = log.at(points).nan_to_num(0.0)
     return points[values.abs().argmax(), None]
 
 
-def along_fibres(log: SampleLog, point: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Move each index of the (1, d) `point` in turn to the largest value on its fibre. Gives the fibres too."""
-    point, fibres = point.clone(), []
+def along_fibres(log: SampleLog, point: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
+    """Move each index of the (1, d) `point` in turn to its fibre's largest value. Also gives those, and their gaps."""
+    point, fibres, gaps = point.clone(), [], []
     for k in range(point.shape[1]):
         fibres.append(log.fibres(k, point.clone())[0])
-        largest, where = fibres[-1].abs().max(0)
+        gaps.append(own := log.source.gaps(k, point))
+        largest, where = (fibres[-1].abs() if own is None else fibres[-1].abs() * ~own).max(0)
         point[0, k] = torch.where(largest > fibres[-1][point[0, k]].abs(), where, point[0, k])
         point = log.source.journal.replay("uphill", point)
-    return point, fibres
+    return point, fibres, gaps
 
 
 def to_peaks(scene: Scene) -> Tensor:
@@ -56,7 +57,7 @@ def to_peaks(scene: Scene) -> Tensor:
     It evaluates as it goes, and leaves no points for the driver.
     """
     source, sampler = scene.source, scene.sampler
-    enough = math.sqrt(scene.ordinary) * max(float(values.abs().max()) for _, values in scene.blocks)
+    enough = math.sqrt(scene.ordinary) * max(float(values.abs().nan_to_num(0.0).max()) for _, values in scene.blocks)
     points, values = scene.evaluate(source.measure.spread(CLIMBERS, sampler))
     heights, idle = values.abs(), torch.zeros_like(points[:, 0])
     steps, reach = torch.arange(TRIES, device=source.device), 1.0

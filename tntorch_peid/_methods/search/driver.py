@@ -26,8 +26,11 @@ MOST_FINDS = 256  # the others are nearly all repeats of these
 class Search:
     """A find is a point whose error, over its leverage scale, is SURPRISE times the ordinary error or more."""
 
-    def __init__(self, log: SampleLog, sampler: Sampler, probes: Sequence[Probe] | None = None) -> None:
+    def __init__(
+        self, log: SampleLog, sampler: Sampler, probes: Sequence[Probe] | None = None, least_spread: int = 0
+    ) -> None:
         self._log, self._sampler, self._source = log, sampler, log.source
+        self._least_spread = least_spread
         self._probes = PROBES if probes is None else probes
         self.reported = torch.zeros(0, len(self._source.shape), dtype=torch.long, device=self._source.device)
         self.has_missed = False  # whether a check has shown a feature that the sweeps had not
@@ -43,7 +46,10 @@ class Search:
         """
         source, log, done = self._source, self._log, self._log.paid.probes_done
         found = self.has_missed or len(self.reported) > 0
-        scene = Scene(source, self._sampler, train, blocks, ordinary, spread_values, pivots, found, self._evaluate)
+        lacking = self._least_spread - log.spread_count
+        scene = Scene(
+            source, self._sampler, train, blocks, ordinary, spread_values, pivots, found, lacking, self._evaluate
+        )
         self._calibrate(scene)
         if len(finds := self._compare(scene, since=0)):
             return finds, "known values"
@@ -51,9 +57,12 @@ class Search:
         probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
         for _, group in itertools.groupby(probes, key=lambda probe: probe.stage):
             since, stage = log.mark(), list(group)
-            proposed = [source.journal.replay(probe.name, probe.points(scene)) for probe in stage]
+            proposed = [
+                source.journal.replay(probe.name, source.measure.trimmed(probe.points(scene))) for probe in stage
+            ]
             if len(points := torch.cat(proposed)):
                 log.at(points)
+            log.paid.spread.extend(part for probe, part in zip(stage, proposed, strict=True) if probe.name == "spread")
             finds = self._compare(scene, since) if log.mark() > since else finds
             # One that has found something may find more.
             own = [len(finds) > 0 and (not len(points) or bool(positions(finds[:1], part) >= 0)) for part in proposed]
@@ -68,7 +77,7 @@ class Search:
 
     def _evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         points = self._source.journal.replay("probe", points)
-        return points, self._log.at(points) if len(points) else points.new_zeros(0, dtype=torch.float64)
+        return points, self._log.at(points).nan_to_num(0.0) if len(points) else points.new_zeros(0, dtype=torch.float64)
 
     def _compare(self, scene: Scene, since: int) -> Tensor:
         # One entry that is off by so many ordinary errors has half of the allowed error by itself.

@@ -14,7 +14,7 @@ from ..target import LEAST_EFFORT
 from . import ascent, bands, jumps, leverage, neighbours, windows
 from .scene import Scene
 
-SPREAD = 256, 1536  # the fewest and the most evenly spread points
+SPREAD = 256, 1024, 1536  # evenly spread points: the fewest, the fewest on digits, and the most
 
 
 class Probe(NamedTuple):
@@ -28,7 +28,8 @@ class Probe(NamedTuple):
 def spread(scene: Scene) -> Tensor:
     """Quasi-random points of the grid's measure, as many as bring the run to LEAST_EFFORT samples."""
     missing = LEAST_EFFORT if scene.is_concentrated or scene.has_found else LEAST_EFFORT - scene.source.used
-    return scene.source.measure.spread(min(SPREAD[1], max(SPREAD[0], missing)), scene.sampler)
+    fewest = SPREAD[1] if max(scene.shape) <= DIGIT else SPREAD[0]
+    return scene.source.measure.spread(max(fewest, min(SPREAD[2], missing), scene.lacking), scene.sampler)
 
 
 def vertices(scene: Scene) -> Tensor:

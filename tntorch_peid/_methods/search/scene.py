@@ -38,6 +38,7 @@ class Scene:
     spread_values: Tensor  # some values at evenly spread points
     pivots: Tensor  # that were made because the train was wrong there
     has_found: bool  # whether an earlier search has
+    lacking: int  # evenly spread points, that the run has promised and not yet taken
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]  # pays at once, and gives the points taken with their values
 
     @property
@@ -62,7 +63,7 @@ class Scene:
 
     @functools.cached_property
     def is_concentrated(self) -> bool:
-        return float(self.spread_values.abs().median()) <= CONCENTRATED * self.train.size
+        return float(self.spread_values.abs().nanmedian()) <= CONCENTRATED * self.train.size
 
     @functools.cached_property
     def is_exact(self) -> bool:

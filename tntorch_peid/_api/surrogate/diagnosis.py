@@ -1,0 +1,97 @@
+"""What a surrogate's user is warned of, by its true cause."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._algebra.linalg import norm
+from ..._source.axes import Kind
+from ..._source.box import BoxSource
+from ..._source.source import VALUE_ROUNDOFFS
+from .expansion import Expansion
+from .layout import Layout
+from .solve import Solved
+
+BLAME = 0.3  # of the largest cause, from which on a warning names another beside it
+NOT_SMALL = 0.03  # of an output's standard deviation; such an error moves a Sobol index in its second digit
+GRADUAL = 30  # the largest ratio of the variations of two neighbours in a trajectory
+FEWEST = 8  # points that can show an output's variation
+
+
+def coordinate_rounding(expansion: Expansion, source: BoxSource, layout: Layout, error: float) -> str | None:
+    """The cause and the remedy, if the rounding of an axis's coordinates explains much of the `error`."""
+    dtype, moves = source.grid.arrays[0].dtype, {}
+    for k, axis, slope in zip(source.order, source.axes, expansion.slopes, strict=True):
+        low, high = axis.bounds
+        if axis.kind == Kind.UNIFORM and not axis.bits and (far := max(abs(low), abs(high)) / (high - low)) > GRADUAL:
+            moves[source.grid.modes[k][0]] = torch.finfo(dtype).eps * far * slope
+    if not moves or not max(moves.values()) > BLAME * error:
+        return None
+    number = max(moves, key=moves.__getitem__)
+    return (
+        f"{layout.label(number)} is narrow beside its distance from zero, so the rounding of its coordinates to "
+        f"{dtype} acts as noise. Fit in the offset from its lower bound, or raise eps"
+    )
+
+
+def unresolved(solved: Solved, source: BoxSource, layout: Layout, error: float) -> str:
+    """Why an `error` holds off the nodes, and what to do."""
+    verdict, tails = solved.verdict, [0.0] * source.grid.arity
+    assert verdict is not None
+    for k, tail in zip(source.order, solved.expansion.tails, strict=True):
+        if not source.grid.modes[k][1]:
+            tails[source.grid.modes[k][0]] = tail
+    if verdict.ends and max(verdict.ends.values()) > BLAME * error:
+        ends = [end for end, value in verdict.ends.items() if value >= BLAME * max(verdict.ends.values())]
+        axis = source.grid.axes[ends[0][0]]
+        remedy = (
+            "If the input goes through an inverse distribution function, pass that distribution instead. If it spans "
+            "decades, pass a logarithmic law such as scipy.stats.loguniform. For a singular end, pass bits=52"
+        )
+        if axis.bits:
+            remedy = "Raise bits=, or remove the singularity by a change of variable"
+        elif axis.kind != Kind.UNIFORM:
+            remedy = "Truncate its distribution, or remove the singularity by a change of variable"
+        places = " and ".join(f"the {'high' if high else 'low'} end of {layout.label(number)}" for number, high in ends)
+        return f"the function has a singularity or a thin layer at {places}. {remedy}"
+    rough = [number for number, tail in enumerate(tails) if tail >= BLAME * max(tails)]
+    axis = source.grid.axes[rough[0]]
+    if max(tails) < (BLAME * error if axis.adaptive else BLAME**2 * solved.allowed):
+        return "the last check met a feature that no node shows. Pass a point of it in hints=, or split the box there"
+    if axis.adaptive:
+        remedy = f"{len(axis.rule)} nodes, as at a kink, a jump or a pole. "
+        remedy += "Pass bits=40 or so for it, or split the box" if axis.kind == Kind.UNIFORM else "Truncate or split it"
+    elif axis.bits:
+        remedy = "these bits. Raise bits="
+    else:
+        remedy = "these nodes. Raise nodes= or leave it out; for a kink or a jump, pass bits="
+    return f"the function is not resolved on {' and '.join(map(layout.label, rough))} by {remedy}"
+
+
+def lost_variation(truth: Tensor, ours: Tensor, source: BoxSource, error: float) -> str | None:
+    """A warning, if an output's error at these (P, outputs) values is not small beside its own variation.
+
+    That is no news where the overall `error` is as large, or where neighbouring outputs fade away gradually.
+    """
+    if len(truth) < FEWEST:
+        return None
+    deviations, sizes = norm(truth - truth.mean(0), 0), norm(truth, 0)
+    shares = norm(ours - truth, 0) / deviations
+    is_lost = (deviations > VALUE_ROUNDOFFS * source.precision * sizes) & (shares > max(NOT_SMALL, GRADUAL * error))
+    steps = deviations[1:] / deviations[:-1]
+    gradual = (steps < GRADUAL) & (steps > 1 / GRADUAL)
+    stretches = torch.nn.functional.pad(is_lost[1:] != is_lost[:-1], (1, 0)).cumsum(0)
+    joins = (gradual & (is_lost[1:] != is_lost[:-1])).nonzero()[:, 0]
+    is_lost &= ~torch.isin(stretches, stretches[torch.cat([joins, joins + 1])]) | (len(sizes) < FEWEST)
+    if not is_lost.any():
+        return None
+    worst = int(shares.masked_fill(~is_lost, -math.inf).argmax())
+    return (
+        f"The error of {'the surrogate' if source.outputs is None else f'output {worst}'} is "
+        f"{float(shares[worst]):.0%} "
+        "of its own standard deviation, since eps is relative to the norm of all values, offsets included. Its "
+        "variance and Sobol indices can be far off. Pass relative_to='std'."
+    )

@@ -1,0 +1,55 @@
+"""When another order of the modes is worth a new start. A train is small only if coupled modes are neighbours."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.ordering import better_order
+from ..._algebra.train import left_orthogonal, ranks_of
+from ..._source.progress import log
+from ..task import Outcome, Task
+
+FIRST_LOOK, LOOK_AGAIN = 1200, 1.5  # samples, and their growth between looks
+LOW_RANK = 4  # up to which no order would save much
+CLEAR_GAIN = 1.4  # in the size of a coarse train; a smaller one is often gone at the final accuracy
+WORK = 3e5  # multiplications of a search, for each sample so far; a small share of the cross's own time
+DEAR, ADVISED_GAIN, COARSE = (
+    30_000,
+    4,
+    1e-4,
+)  # samples and gain from which on an order is logged; the error it is found at
+
+
+def worthwhile_order(task: Task, train: Canonical, error: float, spent: int) -> list[int]:
+    """A permutation of the grid's modes that is likely to save more than the `spent` samples of this cross, or [].
+
+    To gain digits, ranks and bases grow in proportion, so the samples grow as the cube of the digits.
+    """
+    source, order = task.source, []
+    error = min(0.3, max(error, task.target.eps, source.rounding_error()))
+    if max(ranks_of(train.left)) > LOW_RANK:
+        final = spent * (math.log(max(task.target.eps, source.rounding_error(), source.noise)) / math.log(error)) ** 3
+        final = min(final, spent + source.budget.available())
+        if final > 2 * spent:
+            found, gain = better_order(train, error, len(source.grid_shape), WORK * source.used)
+            order = found if gain >= CLEAR_GAIN and final * (1 - 1 / gain) > 1.5 * spent else []
+    chosen = source.journal.replay("order", torch.tensor(order, dtype=torch.long, device="cpu"))
+    return list(chosen.tolist())
+
+
+def advise_order(task: Task, outcome: Outcome) -> None:
+    """For a grid whose order is the user's: log a far better one, after a dear run."""
+    source, modes = task.source, len(task.source.grid_shape)
+    if source.budget.spent < DEAR or modes < 3 or max(ranks_of(outcome.train)) <= 2 * LOW_RANK or not outcome.error < 1:
+        return
+    train = Canonical.of(left_orthogonal(outcome.train))
+    order, gain = better_order(train, min(0.3, max(outcome.error, COARSE)), modes, WORK / 30 * source.used)
+    if gain >= ADVISED_GAIN:
+        log.warning(
+            "With its modes in the order %s, this train would be about %.0f times smaller, and take fewer evaluations.",
+            order,
+            gain,
+        )

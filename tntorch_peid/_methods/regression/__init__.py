@@ -1,0 +1,1 @@
+"""Gaussian process regression on scattered samples, and the train that stands for it."""
