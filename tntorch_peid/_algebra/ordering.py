@@ -49,11 +49,57 @@ class Chain(NamedTuple):
         return chain
 
 
-def better_order(train: Canonical, error: float, movable: int, most_work: float) -> tuple[list[int], float]:
-    """Move each of the first `movable` modes in turn to where the train is smallest, while that helps.
+class _Search:
+    """Swaps on chains, until their `work` in multiplications is spent. Only the first `movable` places take part."""
 
-    `error` is the train's own, below which nothing is kept. `most_work` is in multiplications. Gives for each place
-    its mode, and the factor by which the train is smaller in that order.
+    def __init__(self, movable: int, tolerance: float, work: float) -> None:
+        self._movable, self._tolerance, self.work = movable, tolerance, work
+
+    def _moved(self, chain: Chain, step: int, carry: bool) -> Chain:
+        self.work -= max(
+            SWAP, 10 * (chain.cores[chain.centre].numel() + chain.cores[chain.centre + step].numel()) ** 1.5
+        )
+        return chain.moved(step, self._tolerance, carry)
+
+    def _centred_at(self, chain: Chain, place: int) -> Chain:
+        while chain.centre != place:
+            chain = self._moved(chain, 1 if place > chain.centre else -1, carry=False)
+        return chain
+
+    def in_order(self, chain: Chain, order: Sequence[int]) -> Chain | None:
+        """By insertion sort. None if that takes too much work."""
+        for place in range(1, self._movable):
+            chain = self._centred_at(chain, place)
+            while chain.centre and order.index(chain.order[chain.centre - 1]) > order.index(chain.order[chain.centre]):
+                if self.work < 0:
+                    return None
+                chain = self._moved(chain, -1, carry=True)
+        return self._centred_at(chain, 0)
+
+    def improved(self, chain: Chain) -> Chain:
+        """Move each mode in turn to where the train is smallest, while that helps."""
+        before = math.inf
+        while chain.size < before:
+            before = chain.size
+            for mode in chain.order[: self._movable]:
+                if self.work < 0:
+                    return chain
+                chain = start = self._centred_at(chain, chain.order.index(mode))
+                for step in (1, -1):
+                    trial, slack = start, 1 + min(1.0, OVERSHOOT / self._movable)
+                    while (
+                        0 <= trial.centre + step < self._movable and trial.size <= slack * chain.size and self.work > 0
+                    ):
+                        trial = self._moved(trial, step, carry=True)
+                        chain = trial if trial.size < chain.size else chain
+        return chain
+
+
+def better_order(train: Canonical, error: float, movable: int, work: float) -> tuple[list[int], float]:
+    """An order of the first `movable` modes, as the mode for each place, and the factor by which the train is smaller.
+
+    Single modes are moved, from the present order and from a path along the strongest couplings. Nothing below the
+    train's own `error` is kept, and `work` bounds the multiplications.
     """
     tolerance, bases = error / 2 / math.sqrt(len(train.right)), []
     for centre in train.centres:
@@ -61,24 +107,58 @@ def better_order(train: Canonical, error: float, movable: int, most_work: float)
         bases.append(vectors[:, : needed((values / train.size).tolist(), tolerance)])
     cores = [basis.mH @ core.data for basis, core in zip(bases, train.right, strict=True)]
     chain = Chain((cores[0] / train.size, *cores[1:]), tuple(range(len(cores))), 0)
+    path = _shortest_path(-(_couplings(chain.cores)[:movable, :movable] + tolerance / 100).log())
     chain = chain.centred_at(len(cores) - 1, tolerance).centred_at(0, tolerance)
-    given, work, before = chain.size, 0.0, math.inf
-    while chain.size < before and work < most_work:
-        before = chain.size
-        for mode in chain.order[:movable]:
-            if work >= most_work:
-                break
-            work += SWAP * abs(chain.order.index(mode) - chain.centre)
-            chain = start = chain.centred_at(chain.order.index(mode), tolerance)
-            for step in (1, -1):
-                trial = start
-                while 0 <= trial.centre + step < movable and work < most_work:
-                    moving = trial.cores[trial.centre].numel() + trial.cores[trial.centre + step].numel()
-                    trial, work = trial.moved(step, tolerance, carry=True), work + max(SWAP, 10 * moving**1.5)
-                    chain = trial if trial.size < chain.size else chain
-                    if trial.size > chain.size + chain.size * min(1.0, OVERSHOOT / movable):
-                        break
-    return list(chain.order[:movable]), given / chain.size
+    search = _Search(movable, tolerance, work * 2 / 3)
+    # A path is as good backwards, and the way that is nearer to the present order takes fewer swaps.
+    along = search.in_order(chain, max(path, path[::-1], key=lambda order: sum(j * k for j, k in enumerate(order))))
+    along = chain if along is None else search.improved(along)
+    search.work = max(0.0, search.work) + work / 3
+    best = min(search.improved(chain), along, key=lambda trial: trial.size)
+    return list(best.order[:movable]), chain.size / best.size
+
+
+def _couplings(cores: Sequence[Tensor]) -> Tensor:
+    """For each pair of modes, the coefficient with their second basis vectors and the first of all others: (d, d)."""
+    firsts, seconds = [core[:, 0] for core in cores], [core[:, 1:2].sum(1) for core in cores]
+    rights = [cores[0].new_ones(1)]
+    for first in firsts[:0:-1]:
+        rights.insert(0, first @ rights[0])
+    found, left, opened = (
+        cores[0].real.new_zeros(len(cores), len(cores)),
+        cores[0].new_ones(1, 1),
+        cores[0].new_zeros(0, 1),
+    )
+    for k, (first, second, right) in enumerate(zip(firsts, seconds, rights, strict=True)):
+        found[:k, k] = (opened @ second @ right).abs()
+        left, opened = left @ first, torch.cat([opened @ first, left @ second])
+    return found + found.T
+
+
+def _shortest_path(lengths: Tensor) -> list[int]:
+    """Through all nodes, by nearest neighbours from the best start and then by reversals of segments (2-opt)."""
+    count = len(lengths)
+    paths, free = (
+        torch.arange(count, device=lengths.device)[:, None],
+        lengths.new_zeros(count, count).fill_diagonal_(math.inf),
+    )
+    for _ in range(count - 1):
+        paths = torch.cat([paths, (lengths[paths[:, -1]] + free).argmin(1, keepdim=True)], 1)
+        free.scatter_(1, paths[:, -1:], math.inf)
+    # One more node, at no distance from any, closes the path to a tour.
+    tour = torch.nn.functional.pad(paths[lengths[paths[:, :-1], paths[:, 1:]].sum(1).argmin()], (1, 0), value=count)
+    lengths = torch.nn.functional.pad(lengths, (0, 1, 0, 1))
+    for _ in range(count):
+        after = tour.roll(-1)
+        held = lengths[tour, after]
+        gain, where = (
+            (held[:, None] + held - lengths[tour][:, tour] - lengths[after][:, after]).triu(2).flatten().max(0)
+        )
+        if not gain > 1e-9:
+            break
+        i, j = divmod(int(where), count + 1)
+        tour[i + 1 : j + 1] = tour[i + 1 : j + 1].flip(0)
+    return list(tour[1:].tolist())
 
 
 def sorted_cores(cores: Sequence[Tensor], roots: Sequence[Tensor], modes: Sequence[int], error: float) -> list[Tensor]:

@@ -24,6 +24,7 @@ from ..regression.train import SHARE, task_for
 from ..sample_log import SampleLog
 from ..target import SAFE_SHARE
 from ..task import Outcome, Task, entry
+from .control import NOISY_FIT
 from .incumbent import with_affordable_gradient
 from .loop import Run
 from .modes import LEAST_TESTS
@@ -31,7 +32,7 @@ from .reordering import FIRST_LOOK, LOOK_AGAIN, advise_order, worthwhile_order
 from .validation import FIRST_POINTS
 
 NOISE_SAMPLES = 1500  # enough for a regression to come closer to a smooth function than its noise is
-EXPLAINED = 1.4  # times the noise; a regression with this error is closer to the clean function than the noise is
+
 OVERRUN = 1.5  # times its forecast price, that a cross may take to catch up with the regression
 HOPELESS = 100  # all samples do not lower the error of a regression on the first few hundred by this factor
 
@@ -214,7 +215,7 @@ class _Plan:
                 self._log.spread(design(self._task, count))
         with suppress(OverMemory):
             found = regression(self._task, self._log, self._run.blocks, HOPELESS * source.noise)
-            if found is not None and self._task.target.eps < found[0].error <= EXPLAINED * min(
+            if found is not None and self._task.target.eps < found[0].error <= NOISY_FIT * min(
                 found[0].noise, 2 * source.noise
             ):
                 source.noise = found[0].noise

@@ -26,7 +26,8 @@ DEAR, ADVISED_GAIN, COARSE = (
 def worthwhile_order(task: Task, train: Canonical, error: float, spent: int) -> list[int]:
     """A permutation of the grid's modes that is likely to save more than the `spent` samples of this cross, or [].
 
-    To gain digits, ranks and bases grow in proportion, so the samples grow as the cube of the digits.
+    To gain digits, ranks and bases grow in proportion, so the samples grow as the cube of the digits. The gain
+    of an order grows with the digits too, to about its square.
     """
     source, order = task.source, []
     error = min(0.3, max(error, task.target.eps, source.rounding_error()))
@@ -35,7 +36,7 @@ def worthwhile_order(task: Task, train: Canonical, error: float, spent: int) -> 
         final = min(final, spent + source.budget.available())
         if final > 2 * spent:
             found, gain = better_order(train, error, len(source.grid_shape), WORK * source.used)
-            order = found if gain >= CLEAR_GAIN and final * (1 - 1 / gain) > 1.5 * spent else []
+            order = found if gain >= CLEAR_GAIN and final * (1 - 1 / gain**2) > 1.5 * spent else []
     chosen = source.journal.replay("order", torch.tensor(order, dtype=torch.long, device="cpu"))
     return list(chosen.tolist())
 
