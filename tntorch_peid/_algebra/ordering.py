@@ -14,6 +14,7 @@ from .canonical import Canonical
 from .linalg import cutoff, left_singular, needed, norm
 
 OVERSHOOT = 8  # typical cores; a mode is not moved further once the train has grown by so many, or has doubled
+SCREEN = 0.75  # of the mean distance between coupled modes
 SWAP = 3e5  # multiplications that take as long as the calls of one swap
 
 
@@ -49,6 +50,12 @@ class Chain(NamedTuple):
         return chain
 
 
+def _price(first: Tensor, second: Tensor) -> float:
+    """The multiplications of an SVD of two neighbours."""
+    rows, columns = first.shape[:2].numel(), second.shape[1:].numel()
+    return max(SWAP, 10 * rows * columns * min(rows, columns))
+
+
 class _Search:
     """Swaps on chains, until their `work` in multiplications is spent. Only the first `movable` places take part."""
 
@@ -56,9 +63,8 @@ class _Search:
         self._movable, self._tolerance, self.work = movable, tolerance, work
 
     def _moved(self, chain: Chain, step: int, carry: bool) -> Chain:
-        self.work -= max(
-            SWAP, 10 * (chain.cores[chain.centre].numel() + chain.cores[chain.centre + step].numel()) ** 1.5
-        )
+        place = min(chain.centre, chain.centre + step)
+        self.work -= _price(*chain.cores[place : place + 2])
         return chain.moved(step, self._tolerance, carry)
 
     def _centred_at(self, chain: Chain, place: int) -> Chain:
@@ -95,11 +101,14 @@ class _Search:
         return chain
 
 
-def better_order(train: Canonical, error: float, movable: int, work: float) -> tuple[list[int], float]:
+def better_order(
+    train: Canonical, error: float, movable: int, work: float, screen: bool = False
+) -> tuple[list[int], float]:
     """An order of the first `movable` modes, as the mode for each place, and the factor by which the train is smaller.
 
     Single modes are moved, from the present order and from a path along the strongest couplings. Nothing below the
-    train's own `error` is kept, and `work` bounds the multiplications.
+    train's own `error` is kept, and `work` bounds the multiplications. With `screen`, nothing is moved unless that
+    path brings coupled modes clearly closer together.
     """
     tolerance, bases = error / 2 / math.sqrt(len(train.right)), []
     for centre in train.centres:
@@ -107,7 +116,14 @@ def better_order(train: Canonical, error: float, movable: int, work: float) -> t
         bases.append(vectors[:, : needed((values / train.size).tolist(), tolerance)])
     cores = [basis.mH @ core.data for basis, core in zip(bases, train.right, strict=True)]
     chain = Chain((cores[0] / train.size, *cores[1:]), tuple(range(len(cores))), 0)
-    path = _shortest_path(-(_couplings(chain.cores)[:movable, :movable] + tolerance / 100).log())
+    couplings = _couplings(chain.cores)[:movable, :movable]
+    path = _shortest_path(-(couplings + tolerance / 100).log())
+    places = torch.arange(movable, device=couplings.device)
+    distances = (places[:, None] - places).abs()
+    if screen and (couplings[path][:, path] * distances).sum() > SCREEN * (couplings * distances).sum():
+        return list(range(movable)), 1.0
+    if 4 * sum(map(_price, cores, cores[1:])) > work:
+        return list(range(movable)), 1.0
     chain = chain.centred_at(len(cores) - 1, tolerance).centred_at(0, tolerance)
     search = _Search(movable, tolerance, work * 2 / 3)
     # A path is as good backwards, and the way that is nearer to the present order takes fewer swaps.
@@ -115,7 +131,10 @@ def better_order(train: Canonical, error: float, movable: int, work: float) -> t
     along = chain if along is None else search.improved(along)
     search.work = max(0.0, search.work) + work / 3
     best = min(search.improved(chain), along, key=lambda trial: trial.size)
-    return list(best.order[:movable]), chain.size / best.size
+    # Every swap also rounds, so only the way back shows how much of the gain is the order's.
+    search.work = work
+    back = search.in_order(best, chain.order) if best.order != chain.order else None
+    return list(best.order[:movable]), min(chain.size, (back or chain).size) / best.size
 
 
 def _couplings(cores: Sequence[Tensor]) -> Tensor:

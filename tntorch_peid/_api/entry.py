@@ -71,7 +71,7 @@ def peid_refine(
             auto's evaluations. A true result ends the run with that train and `stop_reason="callback"`.
         max_evals: The most evaluations, validation included. By default there is no limit.
         min_batch: The number of points that cost about as much as one: a cluster's workers, or thousands for a cheap
-            vectorised function. Auto then makes fewer, larger requests, and may evaluate more. By default 1, and 4,096
+            vectorised function. Auto then makes fewer, larger requests, and may evaluate more. By default 1, and 32,768
             with `tensors`.
         on_failure: "raise", or "skip" to take a value that is not finite, or an exception of a "scalars" function, as
             missing. One warning counts those points, `info["failed"]` holds them, and `eps` is for the others.

@@ -23,7 +23,7 @@ from .cache import SampleCache
 PerBond = int | Sequence[int]
 Seed = int | torch.Generator | None
 
-TENSORS_BATCH = 4096  # entries of trains cost about as much as the calls that ask for them
+TENSORS_BATCH = 32_768  # entries of trains cost about as much as the calls that ask for them
 DEFAULT_EPS = 1e-6  # that of tntorch.cross
 
 

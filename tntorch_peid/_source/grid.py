@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._algebra import polynomials
-from .._algebra.linalg import widened
+from .._algebra.linalg import apply_left, row_products, widened
 from .axes import SHELLS, Axis, Kind, bit_modes
 from .patch import FEW_NUMBERS, Patch, Selection
 
@@ -133,12 +133,19 @@ def _fingerprint(number: int, axis: Axis) -> Tensor:
     return torch.nn.functional.pad(rounded, (1, 0), value=number * len(Kind) + axis.kind)
 
 
+def _advanced(state: Tensor, core: Tensor, index: Tensor) -> Tensor:
+    return row_products(state, core.transpose(0, 1).index_select(0, index))
+
+
 def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:
     k = patch.left.shape[1]
     left = cores[0].new_ones(len(patch.left), 1)
     for core, index in zip(cores, patch.left.T, strict=False):
-        left = torch.einsum("pa,apb->pb", left, core[:, index])
-    right = cores[0].new_ones(*patch.right.shape[:2], 1)
-    for core, index in zip(cores[:k:-1], patch.right.unbind(2)[::-1], strict=True):
-        right = torch.einsum("apcb,pcb->pca", core[:, index], right)
+        left = _advanced(left, core, index)
+    right, columns = cores[0].new_ones(patch.right.shape[:2].numel(), 1), patch.right.flatten(0, 1)
+    for core, index in zip(cores[:k:-1], columns.unbind(1)[::-1], strict=True):
+        right = _advanced(right, core.permute(2, 1, 0), index)
+    right = right.view(*patch.right.shape[:2], -1)
+    if len(patch.middle) == 1:  # a block
+        return apply_left(left, cores[k].index_select(1, patch.middle[0])) @ right.mT
     return torch.einsum("pa,apsb->psb", left, cores[k][:, patch.middle]) @ right.mT

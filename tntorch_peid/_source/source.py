@@ -24,7 +24,7 @@ from .grid import AxesGrid
 from .journal import Journal
 from .memo import Memo
 from .patch import FEW_NUMBERS, Patch, Selection
-from .progress import Progress
+from .progress import Progress, log
 from .request import Request, Visits, only
 from .samples import Samples
 from .state import require_no_transform
@@ -33,6 +33,7 @@ CHUNK_POINTS = 2**15  # larger calls fall out of the processor's cache
 CHUNK_NUMBERS = 2**19  # the same for points of many coordinates
 TRIP_POINTS = 1000  # what makes another round trip to a worker worth the better balance
 MOST_TRIPS = 4  # beyond it the balance gains little
+IDLE_WORKERS = 8  # times min_batch, from which on an executor would mostly wait
 LEAST_WAIT = 10.0  # seconds, for a twin run to deliver a request; it may hang, so no wait is endless
 VALUE_ROUNDOFFS = 8  # a formula of a few steps is off by so many, and a fit amplifies that a little
 SOLVE_STEPS = 25  # the factorisations' worth of rounding error that one core of a sweep adds, at worst
@@ -60,6 +61,7 @@ class Source:
     several are a last mode, which costs nothing.
     """
 
+    takes_min_batch = False  # whether the method would make use of a larger one
     may_reorder = False  # whether `reorder` may be called
     has_fine_grid = False  # whether every mode has so many nodes that points between them would show nothing new
 
@@ -97,6 +99,11 @@ class Source:
     def used(self) -> int:
         """The distinct points that this call has asked for, whether it paid for them or not."""
         return self.visits.count
+
+    @property
+    def effort(self) -> float:
+        """`used`, less about what only filled requests. Checks and searches grow with it."""
+        return self.used**2 / (self.used + 4 * (self.evaluation.min_batch - 1) or 1)
 
     @property
     def all_zero(self) -> bool:
@@ -321,6 +328,16 @@ class Source:
         points = self.memo.size - self._others
         # A table of many outputs is most of the memory, and is there twice while it grows.
         self.memory.hold(self._remedy, points=points, values=points * (2 * self.outputs if self.outputs else 1))
+        if (
+            not self.budget.spent
+            and (workers := self._workers.count) >= IDLE_WORKERS * max(2, self.evaluation.min_batch)
+            and self.takes_min_batch
+        ):
+            log.warning(
+                "The executor has %d workers. Pass min_batch=%d, so that most requests keep them all busy.",
+                workers,
+                workers,
+            )
         if self.before_request is not None:
             self.before_request(unpaid)
         if samples is not None and not self.budget.spent:

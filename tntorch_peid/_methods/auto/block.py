@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +22,24 @@ from .rows import Rows
 MODE_SHARE = 0.5  # of a bond's tolerance, so that the modes add little to the error
 DILUTION = 16  # tests; one miss among more than these still counts, since it can be a narrow feature's
 NOISE = 2  # roundoffs; interpolation amplifies the values' rounding errors to about this much
+
+
+class Order(NamedTuple):
+    """The points that bring a block to `shape`. The last patch holds the `tests`, if there are any."""
+
+    shape: tuple[int, int, int]
+    parts: list[tuple[slice, slice, slice]]
+    patches: list[Patch]
+    tests: Tensor | None
+
+
+class Failed(NamedTuple):
+    """The worst tests of a basis."""
+
+    tests: Tensor
+    anchors: Tensor  # their points
+    scale: Tensor  # of their rows and columns
+    allowed: float  # the miss that would have passed
 
 
 class Block:
@@ -61,35 +81,36 @@ class Block:
 
     def watch(self, place: Tensor, value: Tensor) -> None:
         """Make a test of a known entry at the (1, 3) row, index and column."""
+        if self.mode.basis is None:
+            return
         self._tests, self._truth = torch.cat([self._tests, place]), torch.cat([self._truth, value])
         self._passed = math.inf
 
-    def sample(self, rows: Rows, columns: Rows, log: SampleLog, sampler: Sampler) -> None:
-        """Evaluate what the sets have gained, and some new tests, in one request."""
-        old, points = self.values, self.mode.points
-        (a, s, c), shape = old.shape, (len(rows), len(points), len(columns))
-        if old.shape == shape:
-            return
+    def order(self, rows: Rows, columns: Rows, source: Source, sampler: Sampler) -> Order:
+        """What the sets have gained, and some new tests."""
+        points = self.mode.points
+        (a, s, c), shape = self.values.shape, (len(rows), len(points), len(columns))
         parts = [(slice(a, None), slice(None), slice(None))] if a < shape[0] else []
         parts += [(slice(a), slice(s, None), slice(None))] if a and s < shape[1] else []
         parts += [(slice(a), slice(s), slice(c, None))] if a and c < shape[2] else []
         patches = [Patch.block(rows.index[i], points[j], columns.index[m]) for i, j, m in parts]
-        if self.mode.basis is not None:
-            # All but one lie in the new rows and columns, if there are any.
-            skipped = points.new_tensor([a % shape[0], 0, c % shape[2]])
-            places = sampler.uniform(shape, self.mode.tests)
-            places[1:] = places[1:] % (points.new_tensor(shape) - skipped) + skipped
-            places[:, 1] = self.mode.draw(self.mode.tests, sampler)
-            places = log.source.journal.replay(f"tests {shape}", places)
-            tests = _points(places, rows, columns)
-            patches.append(Patch.points(tests))
-        sampled = log.source.sample_with_gaps(patches)
-        if len(patches) > len(parts):
-            log.note(tests, sampled[-1].flatten())
-            self.watch(places, sampled[-1].flatten())
-        new = old.new_empty(shape)
-        new[:a, :s, :c] = old
-        for part, values in zip(parts, sampled, strict=False):
+        if not parts or self.mode.basis is None:
+            return Order(shape, parts, patches, None)
+        # All but one lie in the new rows and columns, if there are any.
+        count = max(self.mode.tests, min(source.evaluation.min_batch // (4 * len(source.shape)), DILUTION))
+        skipped, places = points.new_tensor([a % shape[0], 0, c % shape[2]]), sampler.uniform(shape, count)
+        places[1:] = places[1:] % (points.new_tensor(shape) - skipped) + skipped
+        places[:, 1] = self.mode.draw(count, sampler)
+        places = source.journal.replay(f"tests {shape}", places)
+        return Order(shape, parts, [*patches, Patch.points(_points(places, rows, columns))], places)
+
+    def receive(self, order: Order, sampled: Sequence[Tensor], log: SampleLog) -> None:
+        if order.tests is not None:
+            log.note(order.patches[-1].indices(), sampled[-1].flatten())
+            self.watch(order.tests, sampled[-1].flatten())
+        (a, s, c), new = self.values.shape, self.values.new_empty(order.shape)
+        new[:a, :s, :c] = self.values
+        for part, values in zip(order.parts, sampled, strict=False):
             new[part] = values
         self.values = new  # last, so that Ctrl-C leaves a block from which a later call can go on
 
@@ -97,7 +118,9 @@ class Block:
         """Which entries have failed, with the rows of a sweep first."""
         return self.values.isnan().permute(2, 1, 0) if backward else self.values.isnan()
 
-    def fit(self, rows: Rows, columns: Rows, source: Source, interface: Tensor, backward: bool) -> Core:
+    def fit(
+        self, rows: Rows, columns: Rows, source: Source, interface: Tensor | None = None, backward: bool = False
+    ) -> Core:
         """The samples over their rows' and columns' leverage scales, in the mode's basis.
 
         The sweep's weighted `interface` fills the gaps. A column that it cannot fill is zero, if enough others remain.
@@ -106,16 +129,20 @@ class Block:
         if not source.failures or not (gaps := self.gaps(backward)).any():
             return self.mode.fit(self.values / scales)
         values = source.filled(self.values, Patch.block(rows.index, self.mode.points, columns.index)) / scales
+        if interface is None:
+            return self.mode.fit(values)
         values, doubtful = completed(values.permute(2, 1, 0) if backward else values, gaps, interface)
         if 2 * int(doubtful.sum()) <= len(doubtful):
             values[:, :, doubtful] = 0
         return self.mode.fit(values.permute(2, 1, 0) if backward else values)
 
-    def widen(self, core: Core, rows: Rows, columns: Rows, tolerance: float, log: SampleLog) -> bool:
-        """If `core` misses its tests by more than `tolerance`, add the fibre of the worst. Whether that helped."""
-        source, basis = log.source, self.mode.basis
-        if basis is None or not len(self._tests) or tolerance >= self._passed:
-            return False
+    def needs_test(self, tolerance: float) -> bool:
+        return self.mode.basis is not None and len(self._tests) > 0 and tolerance < self._passed
+
+    def test(self, core: Core, rows: Rows, columns: Rows, tolerance: float, most: int, source: Source) -> Failed | None:
+        """If `core` misses its tests by more than `tolerance`: the worst, one for each digit missed, up to `most`."""
+        basis = self.mode.basis
+        assert basis is not None
         a, i, c = self._tests.unbind(1)
         scale, at_tests = rows.leverage_scale[a] * columns.leverage_scale[c], basis[i]
         misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / scale).abs() / self.mode.scale[i]
@@ -129,20 +156,19 @@ class Block:
         )
         miss, worst = float(norm(misses)) / math.sqrt(min(len(misses), DILUTION)), self._tests[:0, 0]
         if miss > allowed:
-            worst = misses.argmax()[None]
+            count = 1 + int(math.log10(miss / allowed)) if allowed else most
+            worst = misses.topk(min(count, most, len(misses))).indices
         worst = source.journal.replay(f"fibres {len(misses)}", worst)
         if not len(worst):
             self._passed = tolerance
-            return False
-        anchors = _points(self._tests[worst], rows, columns)
-        fibres = log.fibres(self.k, anchors).T / scale[worst]
-        before, self.mode = (
-            self.mode,
-            self.mode.extended(
-                fibres, allowed * math.sqrt(self.mode.size) / 2, source.journal, source.gaps(self.k, anchors)
-            ),
-        )
-        kept = torch.ones_like(misses, dtype=torch.bool).index_fill_(0, worst, False)
+            return None
+        return Failed(worst, _points(self._tests[worst], rows, columns), scale[worst], allowed)
+
+    def widen(self, failed: Failed, fibres: Tensor, source: Source) -> bool:
+        """Take the (count, n) `fibres` through the tests that have `failed` into the basis. Whether that has grown."""
+        before, least = self.mode, failed.allowed * math.sqrt(self.mode.size) / 2
+        self.mode = before.extended(fibres.T / failed.scale, least, source.journal, source.gaps(self.k, failed.anchors))
+        kept = torch.ones_like(self._truth, dtype=torch.bool).index_fill_(0, failed.tests, False)
         self._tests, self._truth = self._tests[kept], self._truth[kept]
         return self.mode is not before
 

@@ -16,6 +16,7 @@ AMPLE = 4  # times the samples so far; a budget with so much left affords a full
 TIGHTER = 0.7  # the bond tolerance's fall after a failed check: more overshoots, less needs more checks
 SETTLED = 1.03  # a sweep that grows the blocks by less has little left to change
 NOISY_FIT = 1.8  # times the measured noise; a train with this error is 1.5 times the noise from the clean function
+EXTRA = 0.4  # of the ranks, in spare rows, where samples cost nothing; a failed check costs more time than they do
 WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
 ROWS_PER_RANK = 3  # a fit then amplifies noise by a fifth, of which rounding removes most
 DEPTH = 0.01  # of the bond tolerance; samples, or an input's spectrum, can understate a direction by about this much
@@ -59,7 +60,7 @@ class Control:
             self._descend_to(self._descent * min(self.tail, last))
         else:
             # A sweep drops what is far below its tolerance, so a spectrum that ends says nothing of that depth.
-            self._descend_to(0.0 if self.idle else max(self._descent * self.tail, DESCENT * last))
+            self._descend_to(0.0 if self.idle else max(self._descent * self.tail, min(DESCENT, self._descent) * last))
         ends = [values[-1] for values, cut in zip(spectra, cut_off, strict=True) if cut]
         resolved = math.hypot(*ends) <= self._tightness * max(self.tolerance, self._stage)
         steady = arrived and self.bond_tolerance > last / 2 and (factor <= SETTLED or resolved)
@@ -75,7 +76,7 @@ class Control:
             self._tightness, self._next_stage = self._target.tightness, DESCENT * error
             self._descend_to(self._descent * self.tail)
             return False
-        self._tightness *= TIGHTER**self._target.haste
+        self._tightness *= TIGHTER ** (self._target.haste + 2 * self._plenty)
         self._descend_to(0.0)
         return error > self.tolerance
 
@@ -101,6 +102,26 @@ class Control:
         """The columns for a first sweep from an input of these ranks."""
         bonds, depth = zip(self._expected, ranks, self._spare, strict=True), DEPTH * self.bond_tolerance
         return [max(rank, min(needed(values, depth), 2 * rank)) + spare for values, rank, spare in bonds]
+
+    def forecast(self) -> list[int]:
+        """`count` for every bond, before any new sample."""
+        if self._widths is not None:
+            return list(map(math.ceil, self._widths))
+        bonds = zip(self._expected, self._spectra, self._spare, self._least, strict=True)
+        return [
+            max(
+                least,
+                int(
+                    min(
+                        needed(values, self.bond_tolerance), len(seen) + max(1, int(len(seen) * (1 + self._plenty) / 2))
+                    )
+                    * (1 + EXTRA * self._plenty)
+                )
+                + spare
+                + 1,
+            )
+            for values, seen, spare, least in bonds
+        ]
 
     def count(self, bond: int, sampled: Sequence[float], cut_off: bool) -> int:
         """The rows for a bond whose weighted samples have the singular values `sampled`.
@@ -141,8 +162,19 @@ class Control:
         self.tail = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
 
     @property
+    def _plenty(self) -> float:
+        """From 0 to 1 as min_batch comes near the samples so far, so that more of those cost next to nothing."""
+        return (
+            0.0
+            if self._source.budget.binds
+            else min(1.0, AMPLE * (self._source.evaluation.min_batch - 1) / (self._source.used + 1))
+        )
+
+    @property
     def _descent(self) -> float:
         """The nearer the end of the budget, the shorter the steps: down to a half."""
+        if self._source.evaluation.min_batch > 1 and not self._source.budget.binds:
+            return 0.0  # the forecast alone bounds a step, since every step costs requests
         plenty = self._available / (AMPLE * self._source.used + 1)
         return max(DESCENT, DESCENT ** min(1.0, plenty) / 2)
 
@@ -158,4 +190,8 @@ class Control:
     @property
     def _final(self) -> float:
         tolerance = max(self._forecast, self._stage)
-        return max(self._source.floor, self._source.noise, self._tightness * tolerance / math.sqrt(len(self._spectra)))
+        return max(
+            self._source.floor,
+            self._source.noise,
+            self._tightness * tolerance / math.sqrt(len(self._spectra)) / (1 + self._plenty),
+        )

@@ -27,7 +27,7 @@ from .pivoting import Pivoting
 from .skeleton import Skeleton
 from .start import begin
 from .stopping import Action, Record
-from .sweep import sweep
+from .sweep import allows_one_request, plan_request, request, sweep
 from .validation import Estimate, Validation
 
 
@@ -37,6 +37,7 @@ class Run:
     _skeleton: Skeleton
     _control: Control
     _pivoting: Pivoting
+    _at_once: bool  # whether a sweep may be one request
 
     def __init__(self, task: Task, log: SampleLog, history: Sequence[dict[str, Any]] = ()) -> None:
         self._task, self._source, self._target, self._budget = task, task.source, task.target, task.source.budget
@@ -138,7 +139,9 @@ class Run:
     def _whole_grid_is_near(self) -> bool:
         """Whether the rest of the grid costs no more than what was spent, or than a check and a search would."""
         used, affordable = self._source.used, self._budget.available(Reserve(0, self._likely_ranks))
-        near = math.prod(self._source.grid_shape) <= min(max(LEAST_EFFORT // 2, 2 * used), used + affordable)
+        near = math.prod(self._source.grid_shape) <= min(
+            max(LEAST_EFFORT // 2, 2 * used, 2 * self._source.evaluation.min_batch), used + affordable
+        )
         return near or len(self._source.shape) == 1
 
     def _sweep(self) -> bool:
@@ -147,12 +150,17 @@ class Run:
         if first:
             self._validation.start()
             self._hinted = self._log.at(task.hints) if len(task.hints) else None
+            self._at_once = allows_one_request(self._validation.check, self._source)
         with self._keeping(check=True):
             if first:
-                self._skeleton, self._control = begin(task, self._log, self._validation.check)
+                self._skeleton, self._control, start = begin(task, self._log, self._validation.check, self._at_once)
                 self._pivoting = Pivoting(self._skeleton)
             before = self._skeleton.extent
-            swept = sweep(self._skeleton, self._control, backward=self._sweeps % 2 == 1)
+            known = start if first else self._unrounded
+            counts = plan_request(self._skeleton, self._control) if self._at_once else None
+            if counts is not None:
+                request(self._skeleton, self._control, known, counts)
+            swept = sweep(self._skeleton, self._control, self._sweeps % 2 == 1, requested=counts is not None)
             if first and task.start is not None and task.state is None:
                 self._skeleton.weigh(swept.train, anew=True)  # the input may be nothing like the function
             self._previous, self._train = None if first else self._unrounded.left, swept.train
@@ -163,7 +171,7 @@ class Run:
         due, self._state = stopping.after_sweep(
             self._state, self._source.used, self._control.tail, self._control.settled
         )
-        return due
+        return due and not (first and counts is not None and task.start is None)  # its rows were chosen blind
 
     def _estimate(self, count: int | None = None) -> Estimate:
         """Check the unrounded train on fresh points, and let its rounding challenge the incumbent."""

@@ -38,6 +38,7 @@ HOPELESS = 100  # all samples do not lower the error of a regression on the firs
 
 
 def auto(task: Task) -> Outcome:
+    task.source.takes_min_batch = True
     log = SampleLog(task.source, task.state.paid if task.state else None)
     if task.spread is not None:
         log.spread(task.spread)

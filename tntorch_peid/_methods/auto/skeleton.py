@@ -7,7 +7,7 @@ import copy
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,9 +16,10 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical, leverage_scale
 from ..._algebra.linalg import apply_left
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import Core
+from ..._algebra.train import Core, Train
 from ..._source.patch import Patch
 from ..sample_log import Paid, Sampled, SampleLog
+from ..target import UNLIMITED
 from .block import Block
 from .modes import LEAST_TESTS
 from .rows import Rows, rectangular_maxvol
@@ -97,22 +98,61 @@ class Skeleton:
             found.append((Patch.block(rows.index[:a], block.mode.points[:s], columns.index[:c]), block.values))
         return found
 
-    def core(self, block: Block, tolerance: float, interface: Tensor, backward: bool) -> Core:
-        """The block's weighted samples, in a basis that takes in fibres until it passes its tests at `tolerance`."""
-        (rows, columns), source = self.around(block.k), self.source
-        allowance = max(LEAST_TESTS, len(block.mode.points))  # a basis at most doubles, which bounds the cost of noise
-        while True:
+    def sample(self, blocks: Sequence[Block], tolerance: float, fit: Callable[[Block], Core]) -> None:
+        """Bring the blocks up to their sets, and widen each basis by fibres until it passes its tests at `tolerance`.
+
+        The blocks share their requests. A basis at most doubles, which bounds the cost of noise.
+        """
+        source, at_once = (
+            self.source,
+            1 if len(blocks) == 1 else max(2, self.source.evaluation.min_batch // (16 * len(blocks))),
+        )
+        allowances = {block.k: max(LEAST_TESTS, len(block.mode.points), at_once) for block in blocks}
+        while blocks:
             self._require_memory()
-            block.sample(rows, columns, self.log, self.sampler)
-            core, price = (
-                block.fit(rows, columns, source, interface, backward),
-                source.fibre_price(block.k) + len(rows) * len(columns),
+            orders = [block.order(*self.around(block.k), source, self.sampler) for block in blocks]
+            if patches := [patch for order in orders for patch in order.patches]:
+                sampled = iter(source.sample_with_gaps(patches))
+                for block, order in zip(blocks, orders, strict=True):
+                    if order.patches:
+                        block.receive(order, [next(sampled) for _ in order.patches], self.log)
+            failures, spare = {}, self.spare() if source.budget.binds else UNLIMITED
+            for block in blocks:
+                rows, columns = self.around(block.k)
+                price = source.fibre_price(block.k) + len(rows) * len(columns)
+                most = min(at_once, allowances[block.k], spare // price)
+                if (
+                    most
+                    and block.needs_test(tolerance)
+                    and (failed := block.test(fit(block), rows, columns, tolerance, most, source))
+                ):
+                    failures[block.k], spare = failed, spare - price * len(failed.tests)
+                    allowances[block.k] -= len(failed.tests)
+            fibres = self.log.fibres_of({k: failed.anchors for k, failed in failures.items()}) if failures else {}
+            blocks = [
+                self.blocks[k] for k, failed in failures.items() if self.blocks[k].widen(failed, fibres[k], source)
+            ]
+
+    def choose(self, train: Train, counts: Sequence[int], backward: bool, drawn: bool = False) -> None:
+        """Bring the rows of all bonds up to `counts`, from a left-orthogonal train. It evaluates nothing.
+
+        With `drawn`, those beyond the train's ranks are random: its volume says nothing of directions that it lacks.
+        """
+        interface = train[0].data.new_ones(1, 1)
+        for step, (core, count) in enumerate(zip(train, counts, strict=False)):
+            points, held = self.block_at(step, backward).mode.points, len(self.side(backward)[step + 1])
+            if len(interface) * len(points) < count or (drawn and len(points) < min(count, core.rank + 2)):
+                points = torch.arange(core.size, device=points.device)  # a basis may still have too few
+            interface = self.grow(
+                step,
+                backward,
+                interface,
+                core,
+                points,
+                min(count, max(core.rank, (held + count) // 2 * (held < 2 * core.rank))) if drawn else count,
+                count,
+                drawn,
             )
-            if core.basis is None or not allowance or (source.budget.binds and self.spare() < price):
-                return core
-            if not block.widen(core, rows, columns, tolerance, self.log):
-                return core
-            allowance -= 1
 
     def _require_memory(self) -> None:
         """A core has about as many parameters as its block has entries, but no more than its neighbours can fill."""
@@ -126,11 +166,20 @@ class Skeleton:
         )
 
     def grow(
-        self, step: int, backward: bool, interface: Tensor, core: Core, points: Tensor, count: int, most: int
+        self,
+        step: int,
+        backward: bool,
+        interface: Tensor,
+        core: Core,
+        points: Tensor,
+        count: int,
+        most: int,
+        drawn: bool = False,
     ) -> Tensor:
         """Bring the rows after a sweep's `core` up to `count`, or up to `most` while a direction is weak.
 
-        New rows end in one of `points`. `interface` is the product of the earlier cores at the rows before. Gives the
+        With `drawn`, leverage sampling fills up to `most`. New rows end in one of `points`.
+        `interface` is the product of the earlier cores at the rows before. Gives the
         interface at the rows after.
         """
         side = self.side(backward)
@@ -139,6 +188,8 @@ class Skeleton:
         # A child's interface carries the errors of its parent's, so below a corner it is no typical row.
         least = INHERITED * before.leverage_scale
         rows = side[step + 1] = rows.weighed(leverage_scale(held).maximum(least[rows.parents]))
+        if len(rows) >= most:
+            return held
         pool = apply_left(interface, core.slices(points)).flatten(0, 1)
         scale = leverage_scale(pool).maximum(least.repeat_interleave(len(points)))
         free = torch.ones(len(before), len(points), dtype=torch.bool, device=pool.device)
@@ -149,12 +200,18 @@ class Skeleton:
         free[rows.parents[taken], place[rows.newest[taken]]] = False
         free, family = free.view(-1), self._family(backward)
         while len(rows) < most:
-            # A point that few rows use yet shows more of its mode than one more use of a divisor point.
+            # A point that few rows use yet shows more of its mode than one more use of a much used one.
             uses = rows.newest.bincount(minlength=core.size)[points]
             divisor = scale.view(-1, len(points)) * (uses - (uses.min() - 1))
             weighted = held / rows.leverage_scale[:, None], pool / divisor.view(-1, 1)
             wanted, allowed = min(count, most) - len(rows), most - len(rows) if family == 1 else 1
             picks = points.new_tensor(rectangular_maxvol(*weighted, free, wanted, allowed))
+            if drawn and len(picks) < allowed:
+                odds = (scale.pow(3) / divisor.flatten()).mul_(free).index_fill_(0, picks, 0)
+                keys, order = odds.div_(-self.sampler.fractions(len(odds)).log_()).topk(
+                    min(allowed - len(picks), len(odds))
+                )
+                picks = torch.cat([picks, order[keys > 0]])
             picks = self.source.journal.replay(f"rows {step} {len(pool)}", picks)
             if not len(picks):
                 break
@@ -186,10 +243,10 @@ class Skeleton:
 
     def include(self, point: Tensor, value: Tensor, modes: range) -> None:
         """Make `point` an entry of the blocks of these `modes`, and a test of their bases."""
-        d = len(self.blocks)
+        d, index = len(self.blocks), point.tolist()
         rows, columns = self.take(point, False, modes[-1]), self.take(point, True, d - 1 - modes[0])
         for k in modes:
-            self.blocks[k].watch(point.new_tensor([[rows[k], point[k], columns[d - 1 - k]]]), value)
+            self.blocks[k].watch(point.new_tensor([[rows[k], index[k], columns[d - 1 - k]]]), value)
 
     def take(self, point: Tensor, backward: bool, length: int) -> list[int]:
         """Make rows of the prefixes of `point` up to `length`. Gives the rows of all its prefixes that are held."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import block_sizes
 from ..._algebra.rounding import rounded
-from ..._algebra.train import Train, feasible_ranks, left_orthogonal, ranks_of, right_orthogonal, shape_of
+from ..._algebra.train import Core, Train, feasible_ranks, left_orthogonal, ranks_of, right_orthogonal, shape_of
 from ..._errors import OverBudget
 from ..._source.patch import Patch
 from ..check import Check
@@ -24,21 +24,23 @@ from .modes import Mode, known_fibres, relative
 from .skeleton import Skeleton
 
 TYPICAL = 2  # first pivots that are drawn by the function's square; a third mostly ends as a row too many
+WHOLE_MODES = 16  # fibres; if min_batch holds so many, testing a basis would cost more requests than it saves
 COARSER = 0.8  # of the largest rank, where no sweep is affordable; it halves the price
 SWEEP_SHARE = 0.7  # of a budget, for the first sweep from an input; fibres and a second sweep take the rest
 
 
-def begin(task: Task, log: SampleLog, first: Check) -> tuple[Skeleton, Control]:
-    """`first` holds a few values at uniform points."""
+def begin(task: Task, log: SampleLog, first: Check, at_once: bool) -> tuple[Skeleton, Control, Canonical]:
+    """`first` holds a few values at evenly spread points. Also gives a first train: the input, or one of rank 1.
+
+    With `at_once`, the first fibres are one request.
+    """
     canonical = None if task.start is None else _canonical(task.start)
     if canonical is None or not canonical.size:
-        skeleton, control = _from_a_point(task, log, first)
-    elif task.state:
-        control = Control(task.source, task.target, task.oversampling, canonical.spectra)
-        skeleton = Skeleton.continued(task.state, log, task.sampler)
-    else:
-        skeleton, control = _from_a_train(task, log, canonical)
-    return skeleton, control
+        return _from_a_point(task, log, first, at_once)
+    if not task.state:
+        return _from_a_train(task, log, canonical)
+    control = Control(task.source, task.target, task.oversampling, canonical.spectra)
+    return Skeleton.continued(task.state, log, task.sampler), control, canonical
 
 
 def _canonical(train: Train) -> Canonical:
@@ -57,6 +59,9 @@ def _skeleton(
 ) -> Skeleton:
     source = task.source
     blocks = [Block(k, Mode.empty(len(known), source.dtype, source.device), known) for k, known in enumerate(fibres)]
+    for block in blocks:
+        if WHOLE_MODES * block.mode.size <= source.evaluation.min_batch and not source.budget.binds:
+            block.mode = Mode.whole(torch.arange(block.mode.size, device=source.device))
     if source.outputs is not None:
         blocks[-1].mode = Mode.whole(torch.arange(source.outputs, device=source.device))
     for block, rows, columns in zip(blocks, [1, *counts], [*counts, 1], strict=True):
@@ -64,21 +69,24 @@ def _skeleton(
     return Skeleton(log, task.sampler, blocks)
 
 
-def _from_a_point(task: Task, log: SampleLog, first: Check) -> tuple[Skeleton, Control]:
+def _from_a_point(task: Task, log: SampleLog, first: Check, at_once: bool) -> tuple[Skeleton, Control, Canonical]:
     with task.source.budget.keeping():  # without these there is no train at all
-        point, fibres, gaps = along_fibres(log, large_value(log, task.sampler, torch.cat([first.points, task.hints])))
+        point, fibres, gaps = along_fibres(
+            log, large_value(log, task.sampler, torch.cat([first.points, task.hints])), at_once
+        )
     control = Control(task.source, task.target, task.oversampling, [[1.0]] * (len(fibres) - 1))
     skeleton = _skeleton(task, log, list(map(relative, fibres)), control.bond_tolerance, [1] * (len(fibres) - 1), gaps)
     # The largest value often lies in a corner, where the modes hardly interact.
-    typical = torch.cat([task.sampler.choose(relative(fibre).abs().square().T, TYPICAL) for fibre in fibres]).T
+    count = 1 if at_once else TYPICAL  # a request of all blocks draws its own
+    typical = torch.cat([task.sampler.choose(relative(fibre).abs().square().T, count) for fibre in fibres]).T
     points = torch.cat([point, task.source.journal.replay("typical", typical)])
     for number, (point, value) in enumerate(zip(points, log.at(points), strict=True)):
         if not number or (not value.isnan() and skeleton.affords(range(len(fibres)))):
             skeleton.include(point, value[None], range(len(fibres)))
-    return skeleton, control
+    return skeleton, control, Canonical.of([Core(relative(fibre)[None]) for fibre in fibres])
 
 
-def _from_a_train(task: Task, log: SampleLog, canonical: Canonical) -> tuple[Skeleton, Control]:
+def _from_a_train(task: Task, log: SampleLog, canonical: Canonical) -> tuple[Skeleton, Control, Canonical]:
     """Its modes give the bases, and its right side the columns. The first sweep picks the rows."""
     source, d = task.source, len(canonical.left)
     control = Control(source, task.target, task.oversampling, canonical.spectra)
@@ -112,15 +120,6 @@ def _from_a_train(task: Task, log: SampleLog, canonical: Canonical) -> tuple[Ske
     for point in source.journal.replay("typical", task.sampler.by_magnitude(canonical.normalised, TYPICAL)):
         for backward in (False, True):
             skeleton.take(point, backward, d - 1)
-    _choose(skeleton, canonical.mirrored_right, fitted[::-1], backward=True)
+    skeleton.choose(canonical.mirrored_right, fitted[::-1], backward=True)
     control.start_with(fitted)
-    return skeleton, control
-
-
-def _choose(skeleton: Skeleton, train: Train, counts: Sequence[int], backward: bool) -> None:
-    interface = train[0].data.new_ones(1, 1)
-    for step, (core, count) in enumerate(zip(train, counts, strict=False)):
-        points = skeleton.block_at(step, backward).mode.points
-        if len(interface) * len(points) < count:  # an outer mode has no more points than the input has rank
-            points = torch.arange(core.size, device=points.device)
-        interface = skeleton.grow(step, backward, interface, core, points, count, count)
+    return skeleton, control, canonical

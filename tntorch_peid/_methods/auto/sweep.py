@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
-from ..._algebra.linalg import apply_left, left_singular, needed, pseudo_inverse
-from ..target import UNLIMITED
-from .control import DEPTH, Control
+from ..._algebra.indices import block_sizes
+from ..._algebra.linalg import apply_left, left_singular, needed, norm, pseudo_inverse
+from ..._source.source import Source
+from ..check import Check
+from ..search.scene import CONCENTRATED
+from ..target import LEAST_EFFORT, UNLIMITED
+from .block import Block
+from .control import AMPLE, DEPTH, Control
 from .gaps import spare_rows
 from .skeleton import Skeleton
 
 DAMPING = 0.5  # with less, noise still grows from bond to bond; with more, smooth functions take more samples
+ALONE = 2  # times min_batch, from which on a block's own request leaves few workers idle
+MOST_FILL = 6  # rows, beyond doubling them, that fill a request; the algebra grows as their cube
 
 
 class Swept(NamedTuple):
@@ -24,17 +32,68 @@ class Swept(NamedTuple):
     budget_bound: bool  # whether the budget held a bond back
 
 
-def sweep(skeleton: Skeleton, control: Control, backward: bool) -> Swept:
+def allows_one_request(first: Check, source: Source) -> bool:
+    """Not for a concentrated function: rows that are chosen before their values are seen miss its bulk."""
+    if source.evaluation.min_batch == 1 or not len(sizes := first.spread_values.abs()):
+        return False
+    is_broad = bool(sizes.median() > CONCENTRATED * norm(sizes) / math.sqrt(len(sizes)))
+    return bool(source.journal.replay("at once", torch.tensor([is_broad], device="cpu").long()))
+
+
+def plan_request(skeleton: Skeleton, control: Control) -> list[int] | None:
+    """The rows and columns of each bond, if the next sweep is to be one request, as in PEID-Par.
+
+    That is so if the requests of its single blocks would be below `min_batch`, and the budget has room. The counts
+    are the control's forecast, raised until the request is full.
+    """
+    source, held, least = skeleton.source, skeleton.widths, skeleton.source.evaluation.min_batch
+    points = [len(block.mode.points) for block in skeleton.blocks]
+    paid = sum(block.values.numel() for block in skeleton.blocks)
+
+    def price(counts: list[int]) -> float:
+        return (block_sizes(source.shape, counts, points) - paid) / (source.outputs or 1)
+
+    counts = list(map(max, held, control.forecast()))
+    # Rows that are chosen from a train of rank 1 are poor, so the first request stays small.
+    full = least if paid else min(least, max(LEAST_EFFORT, least // 8))
+    if price(counts) > ALONE * least * len(points):
+        return None
+    for _ in range(max(held) + MOST_FILL):
+        if price(more := [count + 1 for count in counts]) > full:
+            break
+        counts = more
+    return counts if price(counts) <= source.budget.available() / AMPLE else None
+
+
+def request(skeleton: Skeleton, control: Control, train: Canonical, counts: list[int]) -> None:
+    """Choose the rows and columns of all bonds from the present `train`, and sample all blocks together."""
+    skeleton.choose(train.left, counts, backward=False, drawn=True)
+    skeleton.choose(train.mirrored_right, counts[::-1], backward=True, drawn=True)
+    for block in skeleton.blocks:
+        block.recall(control.bond_tolerance, math.prod(map(len, skeleton.around(block.k))), skeleton.log)
+    skeleton.sample(
+        skeleton.blocks, control.bond_tolerance, lambda block: block.fit(*skeleton.around(block.k), skeleton.source)
+    )
+
+
+def sweep(skeleton: Skeleton, control: Control, backward: bool, requested: bool) -> Swept:
+    """If the blocks were `requested` together, it takes no sample and picks no row."""
     source, side, d = skeleton.source, skeleton.side(backward), len(skeleton.blocks)
     train, cut_off, budget_bound = [], [], False
     interface = torch.ones(1, 1, dtype=source.dtype, device=source.device)
     damping = [0.0]
     for step in range(d):
         block = skeleton.block_at(step, backward)
-        if not source.budget.binds:
-            block.recall(control.bond_tolerance, math.prod(map(len, skeleton.around(block.k))), skeleton.log)
-        weighted = interface / side[step].leverage_scale[:, None]
-        core = skeleton.core(block, control.bond_tolerance, weighted, backward)
+        weighted, sets = interface / side[step].leverage_scale[:, None], skeleton.around(block.k)
+        if not requested:
+            if not source.budget.binds:
+                block.recall(control.bond_tolerance, math.prod(map(len, sets)), skeleton.log)
+            skeleton.sample(
+                [block],
+                control.bond_tolerance,
+                partial(Block.fit, rows=sets[0], columns=sets[1], source=source, interface=weighted, backward=backward),
+            )
+        core = block.fit(*sets, source, weighted, backward)
         data = core.data.permute(2, 1, 0) if backward else core.data
         data = apply_left(_solver(weighted, damping), data)
         if step + 1 == d:
@@ -55,6 +114,10 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool) -> Swept:
         spare = min(count, spare_rows(after.gaps(backward))) if source.failures else 0
         rank = min(clear, room, max(count, len(side[step + 1]) - spare))
         count += spare
+        if requested:  # the rows were chosen before these directions were seen, so some must be spare
+            rows = len(side[step + 1])
+            count = room = rows
+            rank = min(clear, rows if rows >= len(side[step]) * core.size else max(1, rows - 1 - spare))
         if clear == len(sampled):
             rank = min(rank, control.most_rank(block.k - backward, sampled))
         core = core.holding(vectors[:, :rank].unflatten(0, data.shape[:2]))

@@ -10,7 +10,6 @@ import torch
 from ..._algebra.canonical import Canonical
 from ..check import CHECK_SHARE, LEAST_CHECK, MARGIN, Check, Proposal
 from ..sample_log import SampleLog
-from ..target import LEAST_EFFORT
 from ..task import Task
 
 FIRST_POINTS = 32  # enough to show the values' kind and to pick a start
@@ -35,7 +34,8 @@ class Validation:
     def size(self) -> int:
         """The points of the next check."""
         budget = self._source.budget
-        wanted = max(LEAST_CHECK, self._task.least_check, int(CHECK_SHARE * self._source.used))
+        full = min(self._source.evaluation.min_batch, 2 * LEAST_CHECK)
+        wanted = max(LEAST_CHECK, full, self._task.least_check, int(CHECK_SHARE * self._source.effort))
         return min(wanted, max(FIRST_POINTS, (budget.limit or 0) // BUDGET_CHECKS)) if budget.binds else wanted
 
     def start(self) -> None:
@@ -44,7 +44,7 @@ class Validation:
         if self._task.state is None and 2 * self._log.spread_count > FIRST_POINTS:
             self.check.take(torch.cat(paid))
             return
-        wanted = min(source.evaluation.min_batch, LEAST_EFFORT // 2, source.budget.available() // 4)
+        wanted = min(source.evaluation.min_batch, 2 * LEAST_CHECK, source.budget.available() // 4)
         if count := int(min(max(FIRST_POINTS, wanted), source.budget.available())):
             self._extend(self.check, count)
 

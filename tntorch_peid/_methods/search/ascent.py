@@ -39,9 +39,20 @@ def large_value(log: SampleLog, sampler: Sampler, known: Tensor) -> Tensor:
     return points[values.abs().argmax(), None]
 
 
-def along_fibres(log: SampleLog, point: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
-    """Move each index of the (1, d) `point` in turn to its fibre's largest value. Also gives those, and their gaps."""
-    point, fibres, gaps = point.clone(), [], []
+def along_fibres(
+    log: SampleLog, point: Tensor, at_once: bool = False
+) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
+    """Move each index of the (1, d) `point` in turn to its fibre's largest value. Also gives those, and their gaps.
+
+    With `at_once`, all fibres go through the given point, and all indices move together if that gains.
+    """
+    point, fibres, gaps, source = point.clone(), [], [], log.source
+    if at_once:
+        found = log.fibres_of(dict.fromkeys(range(point.shape[1]), point))
+        fibres, gaps = [found[k][0] for k in range(len(found))], [source.gaps(k, point) for k in range(len(found))]
+        sizes = (fibre.abs() if own is None else fibre.abs() * ~own for fibre, own in zip(fibres, gaps, strict=True))
+        both = torch.cat([point, source.journal.replay("uphill", torch.stack([size.argmax() for size in sizes])[None])])
+        return both[log.at(both).abs().nan_to_num(0.0).argmax(), None], fibres, gaps
     for k in range(point.shape[1]):
         fibres.append(log.fibres(k, point.clone())[0])
         gaps.append(own := log.source.gaps(k, point))

@@ -14,7 +14,7 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.indices import positions
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import root_mean_square
-from ..check import difference
+from ..check import LEAST_CHECK, difference
 from ..sample_log import Sampled, SampleLog
 from ..target import SURPRISE
 from .probes import PROBES, Probe
@@ -55,7 +55,9 @@ class Search:
             return finds, "known values"
         due = [j for j, probe in enumerate(self._probes) if probe.name not in done and probe.applies(scene)]
         probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
-        for _, group in itertools.groupby(probes, key=lambda probe: probe.stage):
+        # Large requests take all stages together that need no values to choose their points.
+        merged = 3 if source.evaluation.min_batch > 2 * LEAST_CHECK else 0
+        for _, group in itertools.groupby(probes, key=lambda probe: max(probe.stage, merged)):
             since, stage = log.mark(), list(group)
             proposed = [
                 source.journal.replay(probe.name, source.measure.trimmed(probe.points(scene))) for probe in stage

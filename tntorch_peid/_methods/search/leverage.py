@@ -23,6 +23,7 @@ from .scene import Scene
 PILOT = 600  # draws that show whether there is a rare feature; each direction gets its share of them
 SHARE, MOST_POINTS = 0.15, 4096  # of the samples, and in all; more points show little more
 CANDIDATES = 5  # draws for each probe; they cost no evaluation, and most are not rare
+DRAWING_WORK = 2e8  # multiplications; a draw takes about as many as the train has parameters
 RARE = 100  # a check meets a feature that is less rare
 
 
@@ -33,7 +34,7 @@ def _effort(scene: Scene) -> int:
 def directions(scene: Scene) -> Tensor:
     """Draws that test every singular direction of every bond as often, however few entries it has."""
     bonds = list(range(len(scene.shape) - 1))
-    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.source.used))
+    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.source.effort))
     return _levelled_draws(scene.train, bonds, math.ceil(count / len(bonds)), scene.sampler)[0]
 
 
@@ -80,7 +81,8 @@ def at_rarities(canonical: Canonical, count: int, sampler: Sampler) -> Tensor:
         return sampler.uniform(shape, 0)
     points, rarity = _levelled_draws(canonical, bonds, math.ceil(PILOT / len(bonds)), sampler)
     if (rarity > RARE).any():
-        points, rarity = _levelled_draws(canonical, bonds, math.ceil(CANDIDATES * count / len(bonds)), sampler)
+        draws = min(CANDIDATES * count, max(PILOT, DRAWING_WORK / sum(core.data.numel() for core in canonical.left)))
+        points, rarity = _levelled_draws(canonical, bonds, math.ceil(draws / len(bonds)), sampler)
     rarity, order = rarity.sort(descending=True, stable=True)
     points = points[order]
     rare = distinct(points[rarity > RARE])[:count]

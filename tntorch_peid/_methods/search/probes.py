@@ -35,7 +35,7 @@ def spread(scene: Scene) -> Tensor:
 def vertices(scene: Scene) -> Tensor:
     """Corners of the grid, all those of six modes. What is monotone in every index has its rarest values there."""
     last = torch.tensor(scene.shape, device=scene.source.device) - 1
-    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.source.used))
+    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.source.effort))
     return scene.sampler.top_up(last.new_zeros(0, len(last)), [2] * len(last), count) * last
 
 

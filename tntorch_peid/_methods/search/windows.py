@@ -29,9 +29,10 @@ def window_end(shape: Sequence[int], k: int) -> int:
 
 def random_entries(scene: Scene) -> Tensor:
     """Of each window: a share of its block's points and at least a few, and twice as many after a find."""
-    points = []
+    points, share = [], WINDOW_SHARE / (scene.source.outputs or 1)
+    share *= scene.source.effort / scene.source.used if scene.source.used else 1
     for k, (patch, _) in enumerate(scene.blocks[:-1]):
-        count = int((FEWEST + WINDOW_SHARE * patch.count / (scene.source.outputs or 1)) * (1 + scene.has_found))
+        count = int((FEWEST + share * patch.count) * (1 + scene.has_found))
         end = window_end(scene.shape, k)
         rows, columns = scene.rows[k], scene.columns[end - 1]
         drawn = scene.sampler.uniform([len(rows), *scene.shape[k:end], len(columns)], count)
