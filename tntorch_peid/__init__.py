@@ -24,7 +24,7 @@ from ._api.surrogate import file as _file
 from ._api.surrogate.model import SurrogateModule as _Module
 from ._errors import PeidWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PeidWarning",

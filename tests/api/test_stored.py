@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ import torch
 
 from tntorch_peid import PeidWarning, Pivots, SampleCache, Surrogate, peid_cross
 
-from ..support import axes, cross, hilbert
+from ..support import Counted, axes, cross, hilbert
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -49,3 +51,30 @@ def test_a_saved_info_loads_with_numpys_types_allowed_and_holds_no_samples(make)
         loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     assert loaded.keys() == info.keys()
     assert float(loaded["val_eps"]) == float(info["val_eps"])
+
+
+def test_a_surrogate_pickled_by_b302161_and_its_state_dict():
+    x, other = torch.rand(50, 2), Surrogate.fit(torch.sin, {"t": range(3)})
+    other.load_state_dict(torch.load(DATA / "state_dict_b302161.pt"))
+    pickled = pickle.loads((DATA / "surrogate_b302161.pickle").read_bytes())
+    for s in (pickled, other):
+        assert torch.allclose(s(x), x[:, 0] * x[:, 1] + x[:, 0])
+        assert (s.names, s.mean().item()) == (["x0", "x1"], pytest.approx(0.75))
+    assert pickled.info["stop_reason"] == "eps"
+    assert b"tntorch_peid._" not in pickle.dumps(pickled)
+
+
+def test_a_surrogates_cache_by_b302161_serves_and_takes_more(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "c")) as connection:
+        connection.executescript((DATA / "cache_of_a_surrogate_b302161.sql").read_text())
+    held, counted, x = len(SampleCache(tmp_path / "c")), Counted(lambda x, y: x * y + x), torch.rand(50, 2)
+    s = Surrogate.fit(counted, [(0, 1)] * 2, bits=2, seed=0, cache=SampleCache(tmp_path / "c"))
+    assert torch.allclose(s(x), counted.function(*x.T))
+    assert len(SampleCache(tmp_path / "c")) == held + counted.count > held > 16
+    assert not (torch.cat(counted.calls) * 8 % 2 == 1).all(1).any()  # no node was evaluated again
+
+
+def test_a_surrogate_of_format_2():
+    s = Surrogate.load(DATA / "surrogate_format_2.pt")
+    assert s.names == ["load", "rate", "blades", "gain"]
+    assert s([[11.0, 2.0, 3, 0.5]]).item() == pytest.approx(11 * 3 + np.log(2) * 0.5)

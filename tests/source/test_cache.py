@@ -190,7 +190,7 @@ def test_bad_arguments(tmp_path):
         SampleCache(name=3)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(("name", "factor"), [("default", 1), ("complex", 1 + 2j)])
 def test_a_file_of_each_format_opens_whole_and_takes_more(version, name, factor, path):
     """Users hold such files: never change a script, add one for each new format."""

@@ -119,6 +119,7 @@ class LawRule(PolynomialRule):
 
 
 @functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)  # a graph may need it later
 def gauss(count: int, device: torch.device) -> Rule:
     """Gauss and Legendre's rule, which integrates the square of its polynomial exactly."""
     k = torch.arange(1, count, dtype=torch.float64, device=device)
@@ -127,6 +128,7 @@ def gauss(count: int, device: torch.device) -> Rule:
 
 
 @functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)  # a graph may need it later
 def fejer(count: int, device: torch.device) -> Rule:
     """Fejer's second rule. None of its nodes is an end, where poles like to be."""
     steps = torch.arange(1 - count, count, 2, dtype=torch.float64, device=device)
@@ -134,6 +136,7 @@ def fejer(count: int, device: torch.device) -> Rule:
 
 
 @functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)  # a graph may need it later
 def halves(device: torch.device) -> Rule:
     """The middles of two cells."""
     return ChebyshevRule.at(torch.tensor([-0.5, 0.5], dtype=torch.float64, device=device))

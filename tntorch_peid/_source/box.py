@@ -56,6 +56,7 @@ class BoxSource(Source):
         self.has_fine_grid = all(axis.adaptive or not axis.is_continuous for axis in self.grid.axes)
         self.reorder(self.order)
 
+    @torch.inference_mode(False)  # a graph may need the weights later
     def reorder(self, permutation: Sequence[int]) -> None:
         self.order = [self.order[k] for k in permutation]
         self.degrees[:] = [self.degrees[k] for k in permutation]  # in place, since the budget prices a gradient by it
@@ -73,9 +74,10 @@ class BoxSource(Source):
         """Of each mode."""
         return [self.grid.axes[self.grid.modes[k][0]] for k in self.order]
 
+    @torch.inference_mode(False)
     def standardise(self, shift: Tensor, scale: Tensor, size: Tensor) -> None:
         """Before any method runs. `size` is each output's magnitude, to which its rounding errors are relative."""
-        self.shift, self.scale = shift, scale
+        self.shift, self.scale = shift.clone(), scale.clone()
         self._magnified = max(1.0, float(norm(size / scale)) / math.sqrt(len(scale)))
 
     @property

@@ -89,26 +89,11 @@ class _Checker:
                 train.append(Core(rule.evaluated(core, rule.nodes) * rule.roots[:, None]))
         train += from_cores(self._expansion.cores[len(train) :], source.dtype)
         check = Check(source, self._sampler, [train], self._corner, self._measure)
-        while count := int(
-            min(max(LEAST_CHECK, len(check.points)), MOST_POINTS - len(check.points), source.budget.available())
-        ):
-            held = len(check.points)
-            if (
-                len(
-                    check.extend(
-                        max(
-                            count,
-                            min(
-                                source.evaluation.min_batch,
-                                MOST_POINTS - held,
-                                int(min(source.budget.available(), MOST_POINTS)),
-                            ),
-                        )
-                    ).points
-                )
-                == held
-            ):
-                return
+        fewest = max(LEAST_CHECK, source.evaluation.min_batch)
+        while (held := len(check.points)) < MOST_POINTS and source.budget.available() >= 1:
+            check.extend(int(min(max(fewest, held), MOST_POINTS - held, source.budget.available())))
+            if len(check.points) == held:
+                break
             error, doubt = check.errors(train)[0], check.standard_error(train)
             least = error / (1 + MARGIN * doubt)
             verdict.between = error if least > self._allowed else least

@@ -6,13 +6,15 @@ The error then lies between the true place and the train's, in an interval too s
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from ..._algebra.canonical import Canonical
 from ..._algebra.indices import crossed, every_index, extended
 from ..._algebra.linalg import apply_left, norm
+from ..._algebra.rounding import rounded
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import DIGIT, Train, ranks_of, shape_of
 from ..._source.patch import Patch
@@ -22,15 +24,38 @@ OWN, LOST = 0.75, 0.15  # of a direction: a row with a jump holds all of one, an
 INSIDE = 128  # points of an interval; the held columns place a jump to about a hundredth of it
 
 
+def _on_digits(scene: Scene, probe: Callable[[Canonical], Tensor]) -> Tensor:
+    """The points of `probe` for the train's digits, with each long mode held at a typical index."""
+    if max(scene.shape) <= DIGIT:
+        return probe(scene.train)
+    typical, train = scene.sampler.by_magnitude(scene.train.normalised, 1), []
+    carry = scene.train.left[0].data.new_ones(1, 1)
+    for core, index in zip(scene.train.left, typical.T, strict=True):
+        if core.size > DIGIT:
+            carry = carry @ core.slices(index)[:, 0]
+        else:
+            train.append(core.holding(apply_left(carry, core.data)))
+            carry = torch.eye(core.rank, dtype=carry.dtype, device=carry.device)
+    train[-1] = train[-1].holding(train[-1].data @ carry)
+    digits = probe(Canonical.of(rounded(train, ranks_of(train), scene.ordinary / len(train))))
+    points = typical.repeat(len(digits), 1)
+    points[:, [k for k, size in enumerate(scene.shape) if size <= DIGIT]] = digits
+    return points
+
+
 def largest_steps(scene: Scene) -> Tensor:
     """`at_jumps`, whichever end has the coarsest digits."""
-    return torch.cat([at_jumps(scene.train.left), at_jumps(scene.train.mirrored_right).flip(1)])
+    return _on_digits(scene, lambda train: torch.cat([at_jumps(train.left), at_jumps(train.mirrored_right).flip(1)]))
 
 
 def dropped_jumps(scene: Scene) -> Tensor:
     """`where_features_end`, whichever end has the coarsest digits."""
-    points, mirrored = (where_features_end(t, scene.sampler) for t in (scene.train.left, scene.train.mirrored_right))
-    return torch.cat([scene.pivots[:0], *points, *(part.flip(1) for part in mirrored)])
+
+    def probe(train: Canonical) -> Tensor:
+        points, mirrored = (where_features_end(t, scene.sampler) for t in (train.left, train.mirrored_right))
+        return torch.cat([scene.pivots.new_zeros(0, len(train.left)), *points, *(part.flip(1) for part in mirrored)])
+
+    return _on_digits(scene, probe)
 
 
 def cell_ends(scene: Scene) -> Tensor:
@@ -38,11 +63,15 @@ def cell_ends(scene: Scene) -> Tensor:
 
     A jump beside such an end costs a train no rank if it is moved there, and then no row stands out.
     """
-    k, shape, device = 0, scene.shape, scene.source.device
-    while k + 1 < len(shape) and shape[k] <= DIGIT and 2 * math.prod(shape[: k + 1]) <= INSIDE:
-        k += 1
-    top = torch.tensor(shape[k:], device=device) - 1
-    return crossed(every_index(shape[:k], device), torch.stack([top * 0, top]))
+
+    def probe(train: Canonical) -> Tensor:
+        k, shape, device = 0, shape_of(train.left), scene.source.device
+        while k + 1 < len(shape) and 2 * math.prod(shape[: k + 1]) <= INSIDE:
+            k += 1
+        top = torch.tensor(shape[k:], device=device) - 1
+        return crossed(every_index(shape[:k], device), torch.stack([top * 0, top]))
+
+    return _on_digits(scene, probe)
 
 
 def where_features_end(train: Train, sampler: Sampler) -> list[Tensor]:
@@ -54,7 +83,7 @@ def where_features_end(train: Train, sampler: Sampler) -> list[Tensor]:
     last = torch.tensor(shape, device=sampler.device) - 1
     rows, interface = last.new_zeros(1, 0), train[0].data.new_ones(1, 1)
     for k, core in enumerate(train):
-        if core.size > DIGIT or not len(rows):
+        if not len(rows):
             break
         children = apply_left(interface, core.slices()) / math.sqrt(core.size)
         shares = torch.linalg.vector_norm(children, dim=2).square()

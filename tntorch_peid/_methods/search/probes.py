@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,7 +41,8 @@ def vertices(scene: Scene) -> Tensor:
 
 
 def _has_digits(scene: Scene) -> bool:
-    return min(scene.shape) <= DIGIT
+    """Whether the short modes span more entries than a window."""
+    return math.prod(size for size in scene.shape if size <= DIGIT) > DIGIT**2
 
 
 def _may_show_at_random(scene: Scene) -> bool:
@@ -51,7 +53,7 @@ def _may_show_at_random(scene: Scene) -> bool:
 PROBES = (
     Probe("windows", 1, windows.random_entries),
     Probe("directions", 1, leverage.directions, lambda scene: not scene.is_exact),
-    Probe("steps", 1, jumps.largest_steps, lambda scene: max(scene.shape) <= DIGIT),
+    Probe("steps", 1, jumps.largest_steps, _has_digits),
     Probe("dropped jumps", 1, jumps.dropped_jumps, _has_digits),
     Probe("bands", 1, bands.along_bands, bands.may_be_banded, once=True),
     Probe("cell ends", 1, jumps.cell_ends, _has_digits, once=True),
