@@ -9,12 +9,27 @@ import torch
 
 from tntorch_peid import PeidWarning
 
-from . import budgets, field, fixed_ranks, paper, quick, scale, storage, surrogates, trap_families
+from . import (
+    awkward,
+    batches,
+    budgets,
+    field,
+    fixed_ranks,
+    fresh_traps,
+    paper,
+    quick,
+    scale,
+    simulators,
+    storage,
+    surrogates,
+    trap_families,
+)
 
 DEFAULT = [
     *(fixed_ranks.smooth, fixed_ranks.rough, fixed_ranks.six, field.field, field.traps, field.tightening),
     *(surrogates.surrogates, budgets.equal_cost, budgets.budget, scale.growth, scale.largest, scale.workers),
-    *(storage.cache, trap_families.families),
+    *(storage.cache, trap_families.families, fresh_traps.fresh, simulators.simulators, paper.starts),
+    *(awkward.noise, awkward.failures, awkward.orders, batches.cluster, batches.elementwise, batches.dask),
 ]
 SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, quick.quick]}
 
@@ -22,18 +37,16 @@ SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, qui
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(SECTIONS))
-    parser.add_argument("--seeds", type=int, help=f"by default 10, and {quick.SEEDS} for quick")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--against", default="HEAD", metavar="REV", help="the commit that quick compares with")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
     torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)  # as NumPy's BLAS, so that timings compare like with like
     warnings.simplefilter("ignore", PeidWarning)  # the tables show what they would say
     for section in [SECTIONS[name] for name in arguments.sections] or DEFAULT:
-        if section is quick.quick:
-            section(arguments.seeds or quick.SEEDS, arguments.against)
-        else:
-            section(arguments.seeds or 10)
+        section(arguments.seeds, *([arguments.against] if section is quick.quick else []))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numpy as np
 import tntorch as tn
 import torch
 from torch import Tensor
-from torch.profiler import ProfilerActivity, profile
+from torch.overrides import TorchFunctionMode
 
 from tntorch_peid import peid_cross
 
@@ -80,11 +80,21 @@ def _elementwise_problems() -> dict[str, tuple[Callable[..., Tensor], list[tn.Te
     }
 
 
+class _Counter(TorchFunctionMode):
+    calls = 0
+
+    def __torch_function__(
+        self, function: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        self.calls += function.__name__ not in ("__get__", "__len__", "dim", "size")
+        return function(*args, **(kwargs or {}))
+
+
 def _operations(call: Callable[[], object]) -> int:
-    """Calls from Python into torch. Unlike seconds, they do not scatter."""
-    with profile(activities=[ProfilerActivity.CPU]) as profiler:
+    """Calls from Python into torch, without those that only read a size. Unlike seconds, they do not scatter."""
+    with _Counter() as counter:
         call()
-    return sum(event.cpu_parent is None for event in profiler.events())
+    return counter.calls
 
 
 def elementwise(seeds: int) -> None:

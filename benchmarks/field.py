@@ -9,16 +9,18 @@ from statistics import geometric_mean, median
 from tntorch_peid import greedy_cross, peid_cross, peid_refine
 
 from . import judge, peers
+from .batches import FEW_SEEDS, LARGE_BATCH
 from .field_cases import FIELD, Field
 from .harness import Run, measure, table
-from .trap_cases import RELATIVES, TRAPS, Trap
+from .trap_cases import HALF_SEEN, RELATIVES, TRAPS, Trap
 
 RIGHT = 3  # times eps
-PEER_SEEDS = 2  # the others take minutes
+PEER_SEEDS = 1  # the others take minutes
 
 
-def _ours(problem: Field | Trap, seeds: int) -> list[Run]:
-    return [measure(peid_cross, **problem.source, eps=problem.eps, seed=s, return_info=True) for s in range(seeds)]
+def _ours(problem: Field | Trap, seeds: int, **options: object) -> list[Run]:
+    options |= {**problem.source, "eps": problem.eps, "return_info": True}
+    return [measure(peid_cross, **options, seed=seed) for seed in range(seeds)]
 
 
 def field(seeds: int) -> None:
@@ -39,14 +41,21 @@ def field(seeds: int) -> None:
                 for train, paid in ((cores, points), (theirs.tensor.cores, theirs.evaluations))
             ]
             gains.append(problem.peer / count)
-            speeds.append((theirs.seconds / median(run.seconds for run in runs), len(problem.domain[0]) > 2))
+            large = _ours(problem, min(seeds, FEW_SEEDS), min_batch=LARGE_BATCH)
+            speeds.append([theirs.seconds / median(run.seconds for run in own) for own in (runs, large)])
             ours = [worst / problem.eps, f"{min(excess):+d} to {max(excess):+d}", round(count)]
-            yield [problem.name, problem.eps, *ours, problem.peer, gains[-1], *others, speeds[-1][0]]
-        yield ["geometric mean", *[""] * 5, geometric_mean(gains), "", "", geometric_mean(s for s, _ in speeds)]
-        yield ["without binary modes", *[""] * 8, geometric_mean(s for s, long in speeds if long)]
+            yield [problem.name, problem.eps, *ours, problem.peer, gains[-1], *others, *speeds[-1]]
+        yield [
+            "geometric mean",
+            *[""] * 5,
+            geometric_mean(gains),
+            "",
+            "",
+            *map(geometric_mean, zip(*speeds, strict=True)),
+        ]
 
     header = ["problem", "eps", "worst error / eps", "ranks - TT-SVD's", "evaluations", "best peer", "peer / ours"]
-    table("field", [*header, "teneva", "tn.cross", "faster than tn.cross"], rows())
+    table("field", [*header, "teneva", "tn.cross", "faster than tn.cross", f"at min_batch={LARGE_BATCH}"], rows())
 
 
 def _right(trap: Trap, call: Callable[[int], judge.Train], seeds: int) -> int:
@@ -64,7 +73,7 @@ def traps(seeds: int) -> None:
     few = min(seeds, PEER_SEEDS)
 
     def rows() -> Iterator[list[object]]:
-        for trap in TRAPS + RELATIVES:
+        for trap in TRAPS + RELATIVES + HALF_SEEN:
             runs = _ours(trap, seeds)
             errors = [trap.error(run.tensor.cores) / trap.eps for run in runs]
             calls = (

@@ -24,6 +24,22 @@ RUNS = 5  # as in the paper
 SAMPLES = 100_000
 
 
+def starts(seeds: int) -> None:
+    """PEID-Par's reduction factor on Hilbert at p = 50, from `tn.cross` after one to three sweeps."""
+
+    def row(name: str, sweeps: int) -> list[object]:
+        case, factors = SMOOTH[name], []
+        for seed in range(min(seeds, 2)):
+            start = measure(case.cross, seed, ranks_tt=case.ranks, max_iter=sweeps, eps=0)
+            run = refined(start, seed, method="par", oversampling=50)
+            before, after = (sampled_error(r.tensor, start.info, samples=SAMPLES, seed=RUNS) for r in (start, run))
+            factors.append(before / after)
+        return [name, sweeps, REPORTED[name], min(factors), max(factors)]
+
+    rows = (row(name, sweeps) for name in ("hilbert4", "hilbert10") for sweeps in (1, 2, 3))
+    table("starts", ["problem", "sweeps", "paper", "least factor", "largest"], rows)
+
+
 def paper(seeds: int) -> None:
     """The start's mean sampled error over each method's: at p = 50 for Hilbert, at the schedule for the others."""
 

@@ -30,7 +30,6 @@ from .harness import Run, measure, table
 from .trap_families import FAMILIES
 
 ROOT = Path(__file__).parent.parent
-SEEDS = 3
 FIXED = "matern4", "tps4", "tps10", "maxwellian4", "hilbert10", "banana", "chirp", "maximum", "ridge", "terrain"
 QUANTITIES = "evaluations", "error", "seconds"
 LEAST_CHANGE = {"evaluations": 1.03, "error": 1.01, "seconds": 1.25}  # smaller factors are not worth a line

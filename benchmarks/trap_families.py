@@ -72,8 +72,12 @@ FAMILIES: dict[str, Callable[[Generator], Trap]] = {
 
 
 def families(seeds: int) -> None:
+    report("families", FAMILIES, seeds)
+
+
+def report(title: str, kinds: dict[str, Callable[[Generator], Trap]], seeds: int) -> None:
     def rows() -> Iterator[list[object]]:
-        for number, (name, draw) in enumerate(FAMILIES.items()):
+        for number, (name, draw) in enumerate(kinds.items()):
             wrong, silent, counts = 0, 0, []
             for seed in range(MEMBERS * seeds):
                 trap = draw(np.random.default_rng([number, seed]))
@@ -83,4 +87,4 @@ def families(seeds: int) -> None:
                 counts.append(info["nsamples"])
             yield [name, len(counts) - wrong, silent, round(median(counts))]
 
-    table("families", ["family", f"right, of {MEMBERS * seeds}", 'wrong, and said "eps"', "evaluations"], rows())
+    table(title, ["family", f"right, of {MEMBERS * seeds}", 'wrong, and said "eps"', "evaluations"], rows())
