@@ -52,7 +52,7 @@ def test_rough_data(name):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_small_feature_is_hunted_beside_a_large_forced_error(seed):
+def test_a_small_feature_is_searched_for_beside_a_large_forced_error(seed):
     """The block is worth a rank, though its entries are only a few times the error that two ranks leave."""
     total = sum(torch.meshgrid(*[torch.arange(16.0)] * 4, indexing="ij"))
     values = 1 + 0.15 * sum((frequency * total).cos() for frequency in (0.7, 1.3, 2.1))
