@@ -33,5 +33,7 @@ def test_links_lead_to_files_and_headings(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         if heading:
-            titles = re.findall(r"^#+ (.*)", re.sub(r"^```.*?^```", "", target.read_text("utf-8"), flags=re.S | re.M), re.M)
+            titles = re.findall(
+                r"^#+ (.*)", re.sub(r"^```.*?^```", "", target.read_text("utf-8"), flags=re.S | re.M), re.M
+            )
             assert heading in [re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles]

@@ -33,7 +33,7 @@ from .validation import FIRST_POINTS
 
 NOISE_SAMPLES = 1500  # enough for a regression to come closer to a smooth function than its noise is
 
-OVERRUN = 1.5  # times its forecast price, that a cross may take to catch up with the regression
+OVERRUN = 1.5  # times its forecast price, or half of the rest, for a cross to catch up with the regression
 HOPELESS = 100  # all samples do not lower the error of a regression on the first few hundred by this factor
 
 
@@ -174,7 +174,7 @@ class _Plan:
                     [rank_within(s, tolerance) for s in fibres],
                 )
                 price, self._first_error = cross_price(source, ranks, dimensions), found[0].error
-                self._deadline = source.used + OVERRUN * price
+                self._deadline = source.used + max(OVERRUN * price, self._budget.available() / 2)
                 worthwhile = price <= self._budget.available(Reserve(0, ranks))
         return bool(source.journal.replay("cross", torch.tensor([worthwhile], device="cpu").long()))
 
