@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,8 @@ from ..._methods.regression.train import SHARE
 from ..._source.box import BoxSource
 from ..._source.fibres import TAIL_PARTS
 
+ABOVE_NOISE = 10  # times the median coefficient; the largest of a thousand that are noise is about five times
+
 
 class Expansion(NamedTuple):
     """Of what the methods see of the function. The lists go by their modes."""
@@ -29,7 +32,7 @@ class Expansion(NamedTuple):
 
     @classmethod
     def of(cls, train: Train, source: BoxSource, error: float = 0.0) -> Expansion:
-        """An adaptive axis keeps the degrees that matter beside eps, and beside the train's own `error`."""
+        """An adaptive axis keeps the degrees that matter beside eps, and beside a regression's `error`."""
         canonical, cores, tails, slopes = Canonical.of(left_orthogonal(train)), [], [], []
         dropped = 0.0
         negligible = max(source.negligible, SHARE / 2 * error / math.sqrt(len(train)))
@@ -40,6 +43,9 @@ class Expansion(NamedTuple):
             last = shares[-max(min(2, len(rule) - 1), len(rule) // TAIL_PARTS, 1) :]
             tails.append(2 * math.hypot(*last) * axis.is_continuous)
             count = needed(shares, negligible) if axis.adaptive else len(rule)
+            if error and axis.adaptive:  # a regression has few degrees, and its rounding errors have all
+                floor = ABOVE_NOISE * statistics.median(shares)
+                count = min(count, 1 + max((j for j, share in enumerate(shares) if share > floor), default=0))
             dropped = math.hypot(dropped, *shares[count:])
             slopes.append(math.hypot(*(2 * j * share for j, share in enumerate(shares[:count]))) * axis.is_continuous)
             cores.append(rule.coefficients(_spectrum(core, rule, count)))

@@ -82,9 +82,12 @@ class FitReport(Report):
         error, reason = math.hypot(outcome.error, expansion.dropped, *tails), outcome.stop_reason
         if verdict is not None:
             error = math.hypot(max(error, verdict.between), *verdict.ends.values())
+        unresolved = error
+        if verdict is not None and outcome.is_regression:
+            error = max(error, verdict.data)  # of many rows, it has not seen most
         shown, eps = error * solved.magnification, self.target.eps
         self.cause = diagnosis.coordinate_rounding(expansion, source, self._layout, error)
-        if verdict is not None and error > solved.allowed and self.target.promises_eps:
+        if verdict is not None and unresolved > solved.allowed and self.target.promises_eps:
             cause = self.cause or diagnosis.unresolved(solved, source, self._layout, error)
             self._messages.append(
                 f"eps={eps:g} does not hold between the nodes, where the error is about {shown:.1e}: {cause}."

@@ -18,7 +18,7 @@ from .features import Features
 from .model import Model
 
 SHARE = 0.3  # of the regression's error, that its train may add; in the square, that is a twentieth more
-MOST_EVALUATIONS = 200_000  # of the regression, which bounds the time
+MOST_EVALUATIONS, MOST_CHECKS = 200_000, 6  # of the regression, which bound the time
 PIECE = 1024  # points whose kernel with the samples is held at once
 
 
@@ -63,7 +63,7 @@ def task_for(model: Model, features: Features, task: Task, share: float) -> Task
     function = GridFunction(lambda values: values, "matrix", outer.outputs, True, state, grid=grid)
     source = Source(function, outer.dtype, Evaluation(MOST_EVALUATIONS, min_batch=PIECE))
     source.measure = outer.measure
-    source.noise = ROUNDOFFS * model.rounding
+    source.noise = 2 * ROUNDOFFS * model.rounding
     clean = math.sqrt(max(model.error**2 - model.noise**2, (model.noise / 2) ** 2))  # without the noise of the samples
     eps = max(share * min(1.0, clean), task.target.eps / 2, outer.precision)
-    return Task(source, task.sampler, replace(task.target, eps=eps), task.hints[:0])
+    return Task(source, task.sampler, replace(task.target, eps=eps), task.hints[:0], most_checks=MOST_CHECKS)
