@@ -35,7 +35,7 @@ from .remains import Remains
 from .report import Report
 
 GREEDY = "greedy"
-CHOICES_VERSION = 12  # part of a run's identity: raise it when a method comes to choose differently
+CHOICES_VERSION = 13  # part of a run's identity: raise it when a method comes to choose differently
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 
 
@@ -118,6 +118,8 @@ def run(job: Job) -> Report:
                 _attach_partial(error, reports[-1])
             raise
         finally:
+            for done in reports:  # these closures would keep the samples alive until the next garbage collection
+                done.task.latest.result = done.source.failures.guess = None
             if samples is not None and samples.has_unwritten_values:
                 samples.flush(last=True)
 

@@ -26,6 +26,10 @@ class Journal:
         """File all later choices under this `fact` too."""
         self._history += fact.encode()
 
+    def decide(self, question: str, proposal: bool) -> bool:
+        """`replay` for yes or no."""
+        return bool(self.replay(question, torch.tensor([int(proposal)], device="cpu")))
+
     def replay(self, question: str, proposal: Tensor) -> Tensor:
         """What an earlier run chose here, or else the (count, ...) indices `proposal`, which are then recorded."""
         if self._samples is None:

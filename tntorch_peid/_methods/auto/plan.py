@@ -32,7 +32,7 @@ from .reordering import FIRST_LOOK, LOOK_AGAIN, advise_order, worthwhile_order
 from .validation import FIRST_POINTS
 
 NOISE_SAMPLES = 1500  # enough for a regression to come closer to a smooth function than its noise is
-
+DESIGN = 6, 30, 400  # the most points of a first design: for each root of the budget, for each mode, and in all
 OVERRUN = 1.5  # times its forecast price, or half of the rest, for a cross to catch up with the regression
 HOPELESS = 100  # all samples do not lower the error of a regression on the first few hundred by this factor
 
@@ -57,7 +57,7 @@ def auto(task: Task) -> Outcome:
 
 def first_design(budget: float, modes: int) -> int:
     """The evenly spread points that a run with a budget takes before it turns to a cross."""
-    return int(min(budget, 6 * math.sqrt(budget), 30 * modes, 400))
+    return int(min(budget, DESIGN[0] * math.sqrt(budget), DESIGN[1] * modes, DESIGN[2]))
 
 
 def cross_price(source: Source, ranks: Sequence[int], dimensions: Sequence[int]) -> int:
@@ -143,7 +143,7 @@ class _Plan:
         if self._source.used < self._deadline or run.train is None:
             return False
         is_behind = self._spread_error(run.train) > self._first_error
-        if not self._source.journal.replay("behind", torch.tensor([is_behind], device="cpu").long()):
+        if not self._source.journal.decide("behind", is_behind):
             self._deadline = math.inf
         return self._deadline < math.inf
 
@@ -176,7 +176,7 @@ class _Plan:
                 price, self._first_error = cross_price(source, ranks, dimensions), found[0].error
                 self._deadline = source.used + max(OVERRUN * price, self._budget.available() / 2)
                 worthwhile = price <= self._budget.available(Reserve(0, ranks))
-        return bool(source.journal.replay("cross", torch.tensor([worthwhile], device="cpu").long()))
+        return source.journal.decide("cross", worthwhile)
 
     def _sample_design(self, count: float) -> None:
         """The hints, and the design's next points."""

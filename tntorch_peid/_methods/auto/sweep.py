@@ -37,7 +37,7 @@ def allows_one_request(first: Check, source: Source) -> bool:
     if source.evaluation.min_batch == 1 or not len(sizes := first.spread_values.abs()):
         return False
     is_broad = bool(sizes.median() > CONCENTRATED * norm(sizes) / math.sqrt(len(sizes)))
-    return bool(source.journal.replay("at once", torch.tensor([is_broad], device="cpu").long()))
+    return source.journal.decide("at once", is_broad)
 
 
 def plan_request(skeleton: Skeleton, control: Control) -> list[int] | None:

@@ -17,6 +17,7 @@ from torch import Tensor
 # For a, b, c and e: the mean and the standard deviation of the prior, and the bounds.
 PRIOR = (-3.0, 0.7, 0.0, 0.0), (30.0, 1.0, 2.0, 2.0), (-45.0, -3.0, -6.0, -30.0), (6.0, 3.5, 8.0, 30.0)
 LOG_NUGGET = -12.0, -33.0  # the first value, and the least at which a Cholesky factor can exist
+LEAST_GAIN, MOST_DAMPING = 0.05, 1e5  # of the log likelihood, which no test could tell from 0; and where steps are vain
 LONGEST_STEP = 3.0  # in any one parameter
 
 
@@ -116,11 +117,11 @@ def learn(kernel: Kernel, features: Tensor, values: Tensor, steps: int) -> Solut
         trial = solve(Kernel(flat[:-1].view(-1, 4), float(flat[-1])), features, values)
         if not trial.loss < best.loss:
             damping *= 8
-            if damping > 1e5:
+            if damping > MOST_DAMPING:
                 break
             continue
         gain, best, damping = best.loss - trial.loss, trial, damping / 3
-        if gain < 0.05 and damping < 1:  # a likelihood ratio that no test could tell from 1
+        if gain < LEAST_GAIN and damping < 1:
             break
         gradient, information = _derivatives(best, features)
     return best

@@ -12,6 +12,7 @@ from ..._algebra.train import DIGIT
 from .scene import Scene
 
 EDGE = 1024  # entries of a first row or column, and so the farthest band that is sure to be seen
+MOST_BITS = 61  # of a row number, which must fit an int64 with its carry
 MOST_BANDS = 16  # that are followed; more lie side by side, and share their carries
 
 

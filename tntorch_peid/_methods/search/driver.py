@@ -20,6 +20,7 @@ from ..target import SURPRISE
 from .probes import PROBES, Probe
 from .scene import Scene
 
+SHARED_STAGES = 3  # the later ones need values to choose their points
 MOST_FINDS = 256  # the others are nearly all repeats of these
 
 
@@ -55,8 +56,7 @@ class Search:
             return finds, "known values"
         due = [j for j, probe in enumerate(self._probes) if probe.name not in done and probe.applies(scene)]
         probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
-        # Large requests take all stages together that need no values to choose their points.
-        merged = 3 if source.evaluation.min_batch > 2 * LEAST_CHECK else 0
+        merged = SHARED_STAGES if source.evaluation.min_batch > 2 * LEAST_CHECK else 0
         for _, group in itertools.groupby(probes, key=lambda probe: max(probe.stage, merged)):
             since, stage = log.mark(), list(group)
             proposed = [
