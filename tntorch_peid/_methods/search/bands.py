@@ -56,9 +56,7 @@ def _digits(shape: Sequence[int], device: torch.device) -> list[Tensor]:
     """For each of two interleaved variables, what its bits, finest first, add to an index: (bits, d)."""
     if any(size not in (2, DIGIT) for size in shape):
         return []
-    places = [(k, value) for k, size in enumerate(shape) for value in (2, 1) if value < size][::-1][
-        :122
-    ]  # a row number and its carry fit an int64
+    places = [(k, value) for k, size in enumerate(shape) for value in (2, 1) if value < size][::-1][: 2 * MOST_BITS]
     table = torch.zeros(len(places), len(shape), dtype=torch.long, device=device)
     for bit, (k, value) in enumerate(places):
         table[bit, k] = value
