@@ -71,15 +71,18 @@ def simulators(seeds: int) -> None:
 def _draw(errors: dict[str, list[float]]) -> None:
     """The borehole, which is the best known model, and the one on which we do worst."""
     worst = min(errors, key=lambda name: geometric_mean(map(_gain, SIMULATORS[name].peers, errors[name])))
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
     for ax, name, remark in zip(figure.subplots(1, 2), ("borehole", worst), ("a win", "our worst"), strict=True):
         ax.loglog(BUDGETS, errors[name], "o-", label="Surrogate.fit")
         ax.loglog(
-            BUDGETS, SIMULATORS[name].peers, "s--", label="best of sparse grid, sparse\nchaos and Gaussian process"
+            BUDGETS,
+            SIMULATORS[name].peers,
+            "s--",
+            label="the best of a sparse grid, sparse chaos and a Gaussian process",
         )
         ax.set(title=f"{name}, {len(SIMULATORS[name].box)} inputs: {remark}", xlabel="budget of evaluations")
         ax.set_xticks(BUDGETS, [f"{budget:,}" for budget in BUDGETS])
         ax.grid(alpha=0.3)
     figure.axes[0].set_ylabel("true relative error")
-    figure.axes[0].legend(frameon=False, loc="lower left")
+    figure.legend(handles=figure.axes[0].lines, frameon=False, loc="outside lower center", ncols=2)
     figure.savefig(PICTURE, dpi=110)

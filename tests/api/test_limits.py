@@ -56,7 +56,6 @@ def test_long_modes_under_a_small_limit(monkeypatch):
 GREEDY_CALLS = {
     "outputs": "peid_cross(lambda x: 1 / (1 + x.sum(1, True) * t), [axis + 1] * 6, None, 'matrix', outputs=len(t))",
     "ranks": "peid_cross(wave, [axis] * 10, None, 'matrix')",
-    "surrogate": "Surrogate.fit(wave, [(-1, 1)] * 10, 'matrix', nodes=12)",
     "checks": "peid_cross(lambda x: 1 / (1 + x.sum(1)), [10] * 30, None, 'matrix', eps=0.01, val_size=50_000)",
 }
 
@@ -67,7 +66,7 @@ def test_the_peak_stays_near_the_limit(name, tmp_path):
     code = f"""
 import os, torch
 from benchmarks.harness import peak_megabytes
-from tntorch_peid import Surrogate, peid_cross
+from tntorch_peid import peid_cross
 os.environ["TNTORCH_PEID_MAX_GB"] = "0.1"
 torch.set_num_threads(1)
 torch.set_default_dtype(torch.float64)

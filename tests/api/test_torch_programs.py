@@ -16,7 +16,7 @@ def wave(x, y):
     return (x + 2 * y).sin()
 
 
-@pytest.fixture(params=[{}, {"bits": 30}], ids=["polynomial", "bits"])
+@pytest.fixture(params=[{}, {"bits": 18}], ids=["polynomial", "bits"])
 def fitted(request):
     return Surrogate.fit(wave, [(0, 1)] * 2, eps=1e-12, **request.param, suppress_warnings=True)
 

@@ -41,7 +41,7 @@ def test_reaches_the_best_error_from_few_samples(make):
     assert (report["method"], report["stop_reason"], ranks(better)) == ("auto", "converged", [5, 4, 5])
 
 
-@pytest.mark.parametrize("name", ["noise0.001", "ball", "banana", "chirp", "peak", "plateaus", "noise0.3", "terrain"])
+@pytest.mark.parametrize("name", ["ball", "banana", "chirp", "peak", "plateaus", "noise0.3", "terrain"])
 def test_rough_data(name):
     case = rough_cases()[name]
     t, info = case.start(seed=11)

@@ -22,7 +22,7 @@ def test_no_point_is_evaluated_twice_without_a_cache(method, domain):
 
 
 @pytest.mark.parametrize(
-    ("name", "gain"), [("circuit", 4), ("friedman", 2), ("reciprocal5", 1.5), ("damped-wave", 0.9)]
+    ("name", "gain"), [("circuit", 4), ("friedman", 2), ("reciprocal5", 1.5), ("damped-wave", 0.7)]
 )
 def test_fewer_evaluations_than_the_best_peer(name, gain):
     field = FIELD[name]

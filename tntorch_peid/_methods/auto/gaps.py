@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .rows import WEAK
 
+MOST_GAPS = 0.1  # of a new row's entries, unless half of all rows have more
 GUESS_WEIGHT = 1e-6  # it decides only the directions that no row with a value sees
 
 
@@ -31,3 +32,9 @@ def spare_rows(gaps: Tensor) -> int:
     counts = gaps.sum(0)
     lost = gaps.all(2).any(1).sum()  # as columns, these rows are of no use
     return int(torch.maximum((counts * (counts < len(gaps))).max(), lost)) + 1 if gaps.any() else 0
+
+
+def mostly_working(gaps: Tensor) -> Tensor:
+    """The (a, s) rows of a block that may become pivots. Volume alone would crowd them where the function fails."""
+    shares = gaps.double().mean(2)
+    return shares <= shares.median().clamp_min(MOST_GAPS)

@@ -32,6 +32,7 @@ from .reordering import FIRST_LOOK, LOOK_AGAIN, advise_order, worthwhile_order
 from .validation import FIRST_POINTS
 
 NOISE_SAMPLES = 1500  # enough for a regression to come closer to a smooth function than its noise is
+OUTLYING = 5  # one in so many of those lies near a corner, where the noise is amplified most
 DESIGN = 6, 30, 400  # the most points of a first design: for each root of the budget, for each mode, and in all
 OVERRUN = 1.5  # times its forecast price, or half of the rest, for a cross to catch up with the regression
 HOPELESS = 100  # all samples do not lower the error of a regression on the first few hundred by this factor
@@ -213,7 +214,8 @@ class _Plan:
         source, self._has_tried_noise = self._source, True
         if (count := int(min(NOISE_SAMPLES - self._log.spread_count, self._budget.available() / 2))) > 0:
             with self._budget.if_affordable():
-                self._log.spread(design(self._task, count))
+                self._log.spread(design(self._task, count - count // OUTLYING))
+                self._log.at(design(self._task, count // OUTLYING + 1, outlying=True))
         with suppress(OverMemory):
             found = regression(self._task, self._log, self._run.blocks, HOPELESS * source.noise)
             if found is not None and self._task.target.eps < found[0].error <= NOISY_FIT * min(

@@ -31,9 +31,13 @@ def worthwhile_order(task: Task, train: Canonical, error: float, spent: int) -> 
     if max(ranks_of(train.left)) > LOW_RANK:
         final = spent * (math.log(max(task.target.eps, source.rounding_error(), source.noise)) / math.log(error)) ** 3
         final = min(final, spent + source.budget.available())
-        if final > 3 * spent:
+        if final > 2 * spent:
             found, gain = better_order(train, error, len(source.grid_shape), WORK * source.used)
-            order = found if gain >= CLEAR_GAIN and final * (1 - 1 / gain**2) > 1.5 * spent else []
+            order = (
+                found
+                if gain >= CLEAR_GAIN ** (1 if final > 3 * spent else 2) and final * (1 - 1 / gain**2) > 1.5 * spent
+                else []
+            )
     chosen = source.journal.replay("order", torch.tensor(order, dtype=torch.long, device="cpu"))
     return list(chosen.tolist())
 

@@ -21,6 +21,7 @@ from ..._source.patch import Patch
 from ..sample_log import Paid, Sampled, SampleLog
 from ..target import UNLIMITED
 from .block import Block
+from .gaps import mostly_working
 from .modes import LEAST_TESTS
 from .rows import Rows, rectangular_maxvol
 
@@ -198,6 +199,8 @@ class Skeleton:
         )
         taken = (place[rows.newest] >= 0).nonzero()[:, 0]
         free[rows.parents[taken], place[rows.newest[taken]]] = False
+        if self.source.failures and (gaps := self.block_at(step, backward).gaps(backward)).shape[:2] == free.shape:
+            free &= mostly_working(gaps)
         free, family = free.view(-1), self._family(backward)
         while len(rows) < most:
             # A point that few rows use yet shows more of its mode than one more use of a much used one.

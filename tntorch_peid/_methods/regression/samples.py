@@ -18,10 +18,17 @@ MOST_OWN = 1700  # samples, up to which a cross's points are added; on few lines
 GUESS_SAMPLES = 500  # evenly spread points, from which the values at failed points are guessed
 
 
-def design(task: Task, count: int) -> Tensor:
-    """Sobol points, moved halfway towards the arcsine law, since polynomials are least certain at the ends."""
+def design(task: Task, count: int, outlying: bool = False) -> Tensor:
+    """Sobol points, moved halfway towards the arcsine law, since polynomials are least certain at the ends.
+
+    `outlying` ones are moved all the way, twice, and so lie near the corners.
+    """
     fractions = task.sampler.sobol(count, len(task.source.shape))
-    points = task.source.measure.quantiles((fractions + (math.pi / 2 * fractions).sin().square()) / 2)
+    moved = (math.pi / 2 * fractions).sin().square()
+    points = task.source.measure.quantiles(
+        (math.pi / 2 * moved).sin().square() if outlying else (fractions + moved) / 2
+    )
+    points = task.source.measure.trimmed(points)
     return task.source.journal.replay("design", points)
 
 
