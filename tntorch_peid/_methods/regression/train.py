@@ -66,4 +66,6 @@ def task_for(model: Model, features: Features, task: Task, share: float) -> Task
     source.noise = 2 * ROUNDOFFS * model.rounding
     clean = math.sqrt(max(model.error**2 - model.noise**2, (model.noise / 2) ** 2))  # without the noise of the samples
     eps = max(share * min(1.0, clean), task.target.eps / 2, outer.precision)
-    return Task(source, task.sampler, replace(task.target, eps=eps), task.hints[:0], most_checks=MOST_CHECKS)
+    near_rounding = eps**2 < source.noise  # further sweeps would mostly fit the model's rounding errors
+    most_checks = MOST_CHECKS if near_rounding else None
+    return Task(source, task.sampler, replace(task.target, eps=eps), task.hints[:0], most_checks=most_checks)
