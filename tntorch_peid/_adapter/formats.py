@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._limits import Memory, require_size
-from .._source.grid import AxesGrid, Grid, TrainsGrid
+from .._source.grid import AxesGrid, Grid, IndexGrid, TrainsGrid
 
 CPU = torch.device("cpu")
 
@@ -104,13 +104,20 @@ def one_device(arrays: Iterable[Tensor], name: str) -> torch.device | None:
     return next(iter(devices), None)
 
 
-def read_grid(domain: Any, tensors: Any, dtype: torch.dtype, device: torch.device | None) -> Grid:
+def read_grid(domain: Any, tensors: Any, function_arg: str, dtype: torch.dtype, device: torch.device | None) -> Grid:
     """The grid that `tntorch.cross` samples. `dtype` is for coordinates, `device` for axes that have none."""
     if domain is not None and tensors is not None:
         raise ValueError("Both domain and tensors were given. Pass one: domain for coordinates, tensors for entries.")
     if domain is None and tensors is None:
         raise ValueError("Neither domain nor tensors was given. Pass domain=[axis, ...] or tensors=[tensor, ...].")
-    return _read_tensors(tensors) if domain is None else _read_domain(domain, dtype, device)
+    if domain is not None:
+        return (IndexGrid if function_arg == "indices" else AxesGrid)(_read_domain(domain, dtype, device))
+    if function_arg == "indices":
+        raise ValueError(
+            "function_arg='indices' needs a domain, but tensors was given, whose entries are the arguments. "
+            "Pass domain=list(tensor.shape), or another function_arg."
+        )
+    return _read_tensors(tensors)
 
 
 def _read_tensors(tensors: Any) -> TrainsGrid:
@@ -126,7 +133,7 @@ def _read_tensors(tensors: Any) -> TrainsGrid:
     return TrainsGrid(trains)
 
 
-def _read_domain(domain: Any, dtype: torch.dtype, device: torch.device | None) -> AxesGrid:
+def _read_domain(domain: Any, dtype: torch.dtype, device: torch.device | None) -> list[Tensor]:
     if not isinstance(domain, Sequence | Tensor | np.ndarray) or getattr(domain, "ndim", 1) == 0 or not len(domain):
         raise TypeError(f"domain must be a list of axes, found {domain!r}. Pass one vector or int for each mode.")
     lengths = [_length(axis) for axis in domain]
@@ -135,7 +142,7 @@ def _read_domain(domain: Any, dtype: torch.dtype, device: torch.device | None) -
     device = one_device((axis for axis in domain if isinstance(axis, Tensor)), "domain") or device
     if device is None:  # lists and arrays are on the host, and only a domain of ints alone follows the default device
         device = torch.get_default_device() if all(isinstance(axis, Integral) for axis in domain) else CPU
-    return AxesGrid([_read_axis(axis, k, dtype, device) for k, axis in enumerate(domain)])
+    return [_read_axis(axis, k, dtype, device) for k, axis in enumerate(domain)]
 
 
 def _length(axis: Any) -> int:

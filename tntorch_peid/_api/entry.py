@@ -58,7 +58,8 @@ def peid_refine(
         domain: d axes, each a vector of nodes or an int.
         tensors: In place of `domain`, one tensor or a list, whose entries are the arguments.
         function_arg: "vectors" (one (P,) vector for each argument; the default without an info), "matrix" (one
-            (P, d) matrix), or "scalars" (d Python numbers, for one point).
+            (P, d) matrix), "scalars" (d Python numbers, for one point), or on a `domain`, "indices" (one (P, d) int64
+            matrix of grid indices).
         method: "auto", which never returns a worse train, or one of the paper's "par", "seq",
             "par2", "seq2", "round-par" and "round-seq".
         oversampling: The indices added to the pivots: one int, or d - 1. By default the method chooses.

@@ -21,7 +21,7 @@ def grid_function(origin: Origin, state: TorchState, device: torch.device | None
     """`state` is the caller's, and `device` is for axes that have none."""
     require_function(origin.function, origin.function_arg)
     outputs = None if origin.outputs is None else whole_number(origin.outputs, "outputs", 1)
-    grid = read_grid(origin.domain, origin.tensors, origin.dtype, device)
+    grid = read_grid(origin.domain, origin.tensors, origin.function_arg, origin.dtype, device)
     return GridFunction(origin.function, origin.function_arg, outputs, origin.detached, state, grid=grid)
 
 

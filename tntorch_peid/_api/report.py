@@ -99,7 +99,7 @@ class Report:
         """The function's (K, arity) arguments there."""
         points = self.source.failures.points.to(self.source.function.device).clone()
         if not len(points):
-            return self.source.function.grid.arrays[0].new_zeros(0, self.source.function.grid.arity).detach()
+            return self.source.function.no_arguments()
         every = Selection(Patch.points(points), torch.arange(len(points), device=points.device))
         return self.source.function.arguments([every]).detach()
 
@@ -119,7 +119,7 @@ class Report:
         record = self.source.evaluation.record
         if record is None:
             return {}
-        empty = self.cores[0].new_zeros(0, self.source.function.grid.arity), self.cores[0].new_zeros(0, 1)
+        empty = self.source.function.no_arguments(), self.cores[0].new_zeros(0, 1)
         positions, values = map(torch.cat, zip(*record, strict=True)) if record else empty
         return {"sample_positions": positions, "sample_values": values if self.source.outputs else values[:, 0]}
 

@@ -95,7 +95,7 @@ def shortfalls(
 def _node_rounding(train: Train, source: Source, domain: Any) -> float:
     """By how much the rounding of the nodes changes the tensor, from the train's own differences."""
     dtype = source.function.grid.arrays[0].dtype
-    if dtype == torch.float64:
+    if dtype == torch.float64 or source.function.function_arg == "indices":
         return 0.0
     canonical, changes = Canonical.of(left_orthogonal(train)), []
     for nodes, centre in zip(exact_nodes(domain), canonical.centres, strict=False):

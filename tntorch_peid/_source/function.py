@@ -18,7 +18,7 @@ from .grid import Grid
 from .patch import Selection
 from .state import TorchState, in_forward_mode
 
-FUNCTION_ARGS = ("vectors", "matrix", "scalars")
+FUNCTION_ARGS = ("vectors", "matrix", "scalars", "indices")
 
 Chunk = Sequence[Selection]
 
@@ -65,7 +65,7 @@ class BlackBox:
             results = self._with_gaps(points) if self.skips_failures else list(itertools.starmap(self.function, points))
             return torch.stack(results) if all(isinstance(result, Tensor) for result in results) else results
         try:
-            if self.function_arg == "matrix":
+            if self.function_arg != "vectors":
                 return self.function(matrix)
             # Views share one version counter, so changing one in place would break the graph of another.
             return self.function(*(column.clone() for column in matrix.unbind(1)))
@@ -156,6 +156,11 @@ class GridFunction(BlackBox):
         if len(parts) == 1:
             return parts[0]
         return torch.cat([part.T for part in parts], 1).T if by_mode else torch.cat(parts)
+
+    def no_arguments(self) -> Tensor:
+        """The (0, arity) matrix of no points."""
+        dtype = torch.long if self.function_arg == "indices" else self.grid.arrays[0].dtype
+        return torch.zeros(0, self.grid.arity, dtype=dtype, device=self.device)
 
     def __call__(self, chunk: Chunk, own_process: bool = True) -> Tensor:
         return self.at(lambda: self.arguments(chunk), own_process)

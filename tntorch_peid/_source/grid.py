@@ -64,6 +64,17 @@ class AxesGrid:
         return self._nodes.index_select(0, index.flatten()).view(index.shape)
 
 
+class IndexGrid(AxesGrid):
+    """`domain=` with `function_arg="indices"`: the arguments are the indices. The axes still name the grid."""
+
+    def __init__(self, axes: Sequence[Tensor]) -> None:
+        super().__init__([axis.detach() for axis in axes])
+
+    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
+        """A new (count, arity) matrix."""
+        return points.indices()
+
+
 class TrainsGrid:
     """`tensors=`: argument j is an entry of train j, given as its plain cores."""
 

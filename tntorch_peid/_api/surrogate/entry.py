@@ -47,6 +47,11 @@ def fit(
     elif function is None:
         raise TypeError("function is None, and there are no data. Pass a function, or data=(x, y).")
     require_function(function, function_arg)
+    if function_arg == "indices":
+        raise ValueError(
+            "function_arg='indices' needs a domain, and Surrogate.fit chooses its own nodes within bounds. "
+            "Pass 'vectors', 'matrix' or 'scalars', or call peid_cross."
+        )
     one_of(options.get("method", "auto"), "method", METHODS)
     by_deviation = one_of(options.get("relative_to", "norm"), "relative_to", ("norm", "std")) == "std"
     outputs, skips = (
