@@ -18,7 +18,7 @@ from . import cases
 from .cases import Case
 from .harness import Run, measure, table
 
-PAPER_METHODS = [method for method in METHODS if method != "auto"]
+PAPER_METHODS = [method for method in METHODS if method not in ("auto", "fast")]
 RIVAL_SEEDS = 3  # its cost is the same on every seed
 
 

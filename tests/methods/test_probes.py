@@ -13,6 +13,7 @@ from tntorch_peid._methods.sample_log import SampleLog
 from tntorch_peid._methods.search import jumps, leverage
 from tntorch_peid._methods.search.driver import Search
 from tntorch_peid._methods.search.probes import PROBES
+from tntorch_peid._methods.search.scene import Sets
 from tntorch_peid._source.function import GridFunction
 from tntorch_peid._source.grid import AxesGrid
 from tntorch_peid._source.patch import Patch
@@ -114,6 +115,7 @@ def test_each_probe_finds_its_kind_of_feature(name):
     root, pivots = torch.zeros(1, 0, dtype=torch.long), pivots_of(train)
     patches = list(map(Patch.block, [root, *pivots.left], known.shape, [*pivots.right, root]))
     blocks = [(patch, known[tuple(patch.indices().T)].view(patch.shape)) for patch in patches]
+    canonical = Canonical.of(train)
     for seed in range(5):
         source = Source(GridFunction(table(known + feature)["function"], "vectors", grid=axes))
         sampler = Sampler(seed, CPU)
@@ -121,7 +123,7 @@ def test_each_probe_finds_its_kind_of_feature(name):
         search.has_missed = True
         values = known[tuple(source.measure.spread(64, sampler).T)]
         earlier = torch.full((1, known.dim()), 7 if known.dim() == 4 else 0)
-        finds, probe = search.finds(Canonical.of(train), blocks, 1e-8, values, earlier)
+        finds, probe = search.finds(canonical, Sets.of(canonical, blocks), 1e-8, values, earlier, blocks)
         found += probe == name and bool(feature[tuple(finds[0])])
     assert found >= 4
 

@@ -56,6 +56,11 @@ class Canonical:
         """The singular values of each bond, relative to the norm."""
         return [[value / (self.size or 1) for value in torch.linalg.svdvals(matrix).tolist()] for matrix in self.bonds]
 
+    @functools.cached_property
+    def directions(self) -> list[tuple[Tensor, Tensor]]:
+        """U and V^H of each bond's singular value decomposition."""
+        return [(u, vh) for u, _, vh in (torch.linalg.svd(matrix, full_matrices=False) for matrix in self.bonds)]
+
     def leverage_scale(self, points: Tensor) -> Tensor:
         """How far each of the (P, d) points stands out from a typical one, in the interfaces of the train's bonds."""
         sides = []

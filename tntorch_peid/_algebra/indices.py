@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+FEW_COMPARISONS = 2**17  # of every row with every other, which then take less time than `unique` along an axis
+
 
 def empty_prefix(device: torch.device) -> Tensor:
     """The one index over no modes."""
@@ -36,6 +38,8 @@ def _first_occurrence(rows: Tensor) -> Tensor:
     order = torch.arange(len(rows), device=rows.device)
     if rows.numel() == 0:
         return torch.zeros_like(order)
+    if len(rows) * rows.numel() <= FEW_COMPARISONS:
+        return (rows.unsqueeze(1) == rows).all(2).byte().argmax(1)
     groups = rows.unique(dim=0, return_inverse=True)[1]
     return torch.full_like(order, len(rows)).scatter_reduce(0, groups, order, "amin")[groups]
 

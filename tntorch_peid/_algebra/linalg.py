@@ -44,6 +44,14 @@ def lengths(x: Tensor, dim: int | None) -> Tensor:
     return plain
 
 
+def squared_lengths(x: Tensor) -> Tensor:
+    """Along the last axis. A sum is slow on short rows, and a large temporary array costs page faults."""
+    if x.shape[-1] >= 2 * LANES:
+        return lengths(x, -1).square_()
+    squares = (x.abs() if x.is_complex() else x).square()
+    return squares @ squares.new_ones(x.shape[-1])
+
+
 def norm(x: Tensor, dim: int | None = None) -> Tensor:
     """The Euclidean norm, for entries whose squares would overflow or underflow too."""
     plain = lengths(x, dim)
@@ -101,7 +109,8 @@ def needed(values: Sequence[float], tail: float) -> int:
 
 def rank_within(values: Tensor, tolerance: float) -> int:
     """`needed` for a relative error."""
-    return needed(unit(values).tolist(), tolerance)
+    listed = values.tolist()
+    return needed(listed, tolerance * math.hypot(*listed))
 
 
 def strong_rows(matrix: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .linalg import apply_left, left_singular, needed, norm
+from .linalg import apply_left, left_singular, needed, norm, rank_within
 from .train import Core, Train, right_orthogonal
 
 
@@ -43,12 +43,13 @@ def ranks_within(spectra: Sequence[Sequence[float]], caps: Sequence[int], error:
     return ranks
 
 
-def from_dense(dense: Tensor, shape: Sequence[int]) -> Train:
-    """A full tensor, flat or not, as an exact train of full ranks."""
+def from_dense(dense: Tensor, shape: Sequence[int], tolerance: float = 0.0) -> Train:
+    """TT-SVD of a full tensor, flat or not, which drops a relative `tolerance` at each bond. Left-orthogonal."""
     train, rest = [], dense.reshape(1, -1) / math.sqrt(dense.numel())
     for size in shape[:-1]:
         rest = rest.reshape(len(rest) * size, -1)
-        basis = left_singular(rest)[0]
+        basis, values = left_singular(rest)
+        basis = basis[:, : rank_within(values, tolerance)] if tolerance else basis
         train.append(Core(basis.unflatten(0, (-1, size))))
         rest = basis.mH @ rest
     return [*train, Core(rest[:, :, None])]

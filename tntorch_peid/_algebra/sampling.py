@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .indices import distinct, every_index, extended, positions
-from .linalg import apply_left, lengths
+from .linalg import apply_left, lengths, squared_lengths
 from .train import DIGIT, IN_CACHE, LEAST_STEP, Core, Train
 
 LATTICE = 1024  # points, from which on they share their next two bits too, so that all gaps are nearly equal
@@ -87,7 +87,7 @@ class Sampler:
                 rows[k] = slice(len(state), len(state) + len(starts[k]))
                 state = torch.cat([state, starts[k]])
             count, width = state.shape[0], max(core.size, core.data.shape[1] * core.rank)
-            step = max(LEAST_STEP, 4 * IN_CACHE // width)
+            step = max(LEAST_STEP, 2 * IN_CACHE // width)
             drawn = [self._next(core, part, power) for part in (state.split(step) if count > step else [state])]
             index, state = map(torch.cat, zip(*drawn, strict=True)) if count > step else drawn[0]
             picks.append(index)
@@ -98,12 +98,11 @@ class Sampler:
     def _next(self, core: Core, state: Tensor, power: float) -> tuple[Tensor, Tensor]:
         """An index for each row of `state`, and the state after it."""
         options = apply_left(state, core.data)
-        squares = _squared(options.clone())
         if core.basis is None:
-            odds = squares @ squares.new_ones(core.rank)  # `sum` is slow on short rows
+            odds = squared_lengths(options)
         else:
             # Drawing the next bond's index first gives the same law for n * s work, not n * s * r.
-            bond = self.choose(squares.sum(1))[:, None].expand(-1, options.shape[1], 1)
+            bond = self.choose(_squared(options.clone()).sum(1))[:, None].expand(-1, options.shape[1], 1)
             odds = _squared(options.gather(2, bond)[:, :, 0] @ core.basis.T)
         index = self.choose(odds if power == 1 else odds.log_().mul_(power).exp_())[:, 0]  # `pow` is slower
         return index, core.picked(options, index)

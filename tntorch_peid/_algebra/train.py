@@ -62,7 +62,9 @@ class Core:
         if count > step:
             return torch.cat(list(map(self.advance, state.split(step), index.split(step))))
         if by_slices:
-            return row_products(state, self.slices(index).transpose(0, 1))
+            if self.basis is not None:
+                return row_products(state, self.slices(index).transpose(0, 1))
+            return row_products(state * math.sqrt(s), self.data.transpose(0, 1).index_select(0, index))
         return self.picked(apply_left(state, self.data), index)
 
     def _advance_by_tiles(self, state: Tensor, index: Tensor) -> Tensor:

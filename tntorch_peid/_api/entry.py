@@ -105,9 +105,13 @@ def peid_refine(
         cores = read_train(tn_tensor, "tn_tensor")
         origin, sampled = resolve_source(cores, info, Given(function, domain, tensors, function_arg, outputs), state)
         pivots = resolve_pivots(info, sampled.shape, [core.shape[2] for core in cores[:-1]])
-        if one_of(method, "method", METHODS) == "auto" and not isinstance(info, Pivots):
-            pivots = None  # what a cross's pivots know is in its train
-        return run(Job(origin, sampled, options, cores, pivots, getattr(info, "remains", None))).deliver()
+        one_of(method, "method", METHODS)
+        job = Job(origin, sampled, options, cores, pivots, getattr(info, "remains", None))
+        if job.method == "auto" and not isinstance(info, Pivots):
+            job = replace(job, pivots=None)  # what a cross's pivots know is in its train
+        elif job.method == "fast":
+            job = replace(job, remains=None)  # it keeps no samples, and takes none over
+        return run(job).deliver()
 
 
 def peid_cross(

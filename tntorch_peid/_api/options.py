@@ -23,7 +23,6 @@ from .cache import SampleCache
 PerBond = int | Sequence[int]
 Seed = int | torch.Generator | None
 
-TENSORS_BATCH = 32_768  # entries of trains cost about as much as the calls that ask for them
 DEFAULT_EPS = 1e-6  # that of tntorch.cross
 
 
@@ -143,7 +142,18 @@ class Options:
             return Ranks(feasible_ranks(list(map(min, own, caps)), shape), 0.0)
         return Accuracy(feasible_ranks(caps, shape), relative_tolerance(DEFAULT_EPS if eps is None else eps))
 
-    def evaluation(self, of_tensors: bool) -> Evaluation:
+    def method_to_run(self, of_tensors: bool) -> str:
+        """Entries of trains are cheap, so auto runs the fast method on them unless an option says that they are not."""
+        skips, counted = skips_failures(self.on_failure), (self.max_evals, self.min_batch, self.cache, self.executor)
+        if self.method == "fast" and (skips or self.cache is not None):
+            refused = "on_failure='skip'" if skips else "a cache"
+            raise ValueError(
+                f"method='fast' keeps no record of its points, so it cannot take {refused}. Pass method='auto'."
+            )
+        is_cheap = of_tensors and not skips and all(option is None for option in counted)
+        return "fast" if self.method == "auto" and is_cheap else str(self.method)
+
+    def evaluation(self) -> Evaluation:
         """All but the cache's samples, which depend on the grid."""
         if not isinstance(self.executor, Executor | None):
             raise TypeError(
@@ -157,7 +167,7 @@ class Options:
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be callable, found {self.callback!r}. Pass a function of (tensor, info).")
         limits = optional_number(self.max_evals, "max_evals", 0), optional_number(self.batch_size, "batch_size", 1)
-        min_batch = optional_number(self.min_batch, "min_batch", 1) or (TENSORS_BATCH if of_tensors else 1)
+        min_batch = optional_number(self.min_batch, "min_batch", 1) or 1
         return Evaluation(*limits, self.executor, record=[] if self.record_samples else None, min_batch=min_batch)
 
     def hinted(self, shape: Sequence[int], outputs: int | None, device: torch.device) -> Tensor:

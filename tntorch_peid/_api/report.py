@@ -100,8 +100,7 @@ class Report:
         points = self.source.failures.points.to(self.source.function.device).clone()
         if not len(points):
             return self.source.function.no_arguments()
-        every = Selection(Patch.points(points), torch.arange(len(points), device=points.device))
-        return self.source.function.arguments([every]).detach()
+        return self.source.function.arguments([Selection.whole(Patch.points(points))]).detach()
 
     def _preview(self, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
         cores = self._cores(outcome, graph=False)

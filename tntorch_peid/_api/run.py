@@ -25,6 +25,7 @@ from .._methods.paper import greedy
 from .._methods.target import Target
 from .._methods.task import Interrupted, Outcome, Task
 from .._source.budget import parameters
+from .._source.direct import DirectSource
 from .._source.function import NO_FORWARD_MODE, GridFunction
 from .._source.grid import TrainsGrid
 from .._source.progress import Progress
@@ -49,6 +50,11 @@ class Job:
     remains: Remains | None = None  # of the call that made the input
 
     @property
+    def method(self) -> str:
+        """The one that runs."""
+        return self.options.method_to_run(isinstance(self.function.grid, TrainsGrid))
+
+    @property
     def grid_shape(self) -> list[int]:
         """As the methods see it."""
         return self.function.grid.shape
@@ -59,7 +65,8 @@ class Job:
         return ""
 
     def source(self, evaluation: Evaluation, target: Target, hints: Tensor) -> Source:
-        return Source(self.function, None if self.given is None else self.given[0].dtype, evaluation)
+        kind = DirectSource if self.method == "fast" else Source
+        return kind(self.function, None if self.given is None else self.given[0].dtype, evaluation)
 
     def report(self, task: Task, started: float) -> Report:
         return Report(self.origin, self.options, task, started, self.given)
@@ -70,11 +77,11 @@ def run(job: Job) -> Report:
     require_no_transform()
     if job.function.skips_failures != (skips := skips_failures(job.options.on_failure)):
         job = replace(job, function=replace(job.function, skips_failures=skips))
-    started, options, function = time.perf_counter(), job.options, job.function
+    started, options, function, method = time.perf_counter(), job.options, job.function, job.method
     grid_shape, device = job.grid_shape, working_device(function.device)
     shape = [*grid_shape, *function.shape[len(grid_shape) :]]
     own = None if job.given is None else [core.shape[2] for core in job.given[:-1]]
-    target, evaluation = options.target(shape, own), options.evaluation(isinstance(function.grid, TrainsGrid))
+    target, evaluation = options.target(shape, own), options.evaluation()
     extra = None if options.oversampling is None else per_bond(options.oversampling, "oversampling", 0, len(shape) - 1)
     hints = options.hinted(grid_shape, function.outputs, device)
     limits = optional_number(options.max_iter, "max_iter", 1), optional_number(options.val_size, "val_size", 1) or 0
@@ -99,9 +106,7 @@ def run(job: Job) -> Report:
         source.journal.branch(f"after {source.used}")
         task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, None, *limits, state)
         reports.append(report := job.report(task, started))
-        return report.run(
-            functools.partial(_outcome, options.method, None if options.callback is None else report.show)
-        )
+        return report.run(functools.partial(_outcome, method, None if options.callback is None else report.show))
 
     with closing(Progress(options.verbose, evaluation.max_evals)) as progress:
         evaluation = replace(evaluation, progress=progress)

@@ -78,7 +78,7 @@ def shortfalls(
             f"moves the function by about {moved:.0e}, more than eps={eps:g}. The result fits the rounded nodes. "
             "Call torch.set_default_dtype(torch.float64) first."
         )
-    if options.method != "auto" and error > max(outcome.error_before, source.rounding_error(), eps):
+    if options.method not in ("auto", "fast") and error > max(outcome.error_before, source.rounding_error(), eps):
         messages.append(
             f"method={options.method!r} gave a result worse than the input: error {error:.2e} against "
             f"{outcome.error_before:.2e}. Keep the input, raise oversampling, or use method='auto'."

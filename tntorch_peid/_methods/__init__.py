@@ -6,12 +6,14 @@ from collections.abc import Callable
 from functools import partial
 
 from .auto import plan
+from .fast import loop
 from .paper import par, seq
 from .paper.six import averaged, one_sided, run, two_sided
 from .task import Outcome, Task
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
     "auto": plan.auto,
+    "fast": loop.fast,
     "par": partial(run, par.SWEEP, one_sided),
     "seq": partial(run, seq.SWEEP, one_sided),
     "par2": partial(run, par.SWEEP, two_sided),

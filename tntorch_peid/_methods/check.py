@@ -103,10 +103,14 @@ class Check:
 
     def take(self, points: Tensor) -> Check:
         """Take in points that were drawn in turns from the measure and from each proposal."""
-        source, proposals = self._source, self._proposals
-        roots = torch.stack([self._measure.roots(points), *(entries(law, points).abs() for law in proposals)])
-        values, weights = source.at(points + self._corner), math.sqrt(len(roots)) / norm(roots, 0)
-        is_spread = torch.arange(len(points), device=source.device) % len(roots) == 0
+        roots = torch.stack([self._measure.roots(points), *(entries(law, points).abs() for law in self._proposals)])
+        return self.add(points, math.sqrt(len(roots)) / norm(roots, 0), len(roots))
+
+    def add(self, points: Tensor, weights: Tensor, kinds: int) -> Check:
+        """Take in points with one over the root of their density. The first of every `kinds` is the measure's."""
+        source = self._source
+        values = source.at(points + self._corner)
+        is_spread = torch.arange(len(points), device=source.device) % kinds == 0
         if source.failures:
             points, values, weights, is_spread = (x[~values.isnan()] for x in (points, values, weights, is_spread))
         self._uniform = torch.cat([self._uniform, len(self.points) + is_spread.nonzero()[:, 0]])
@@ -152,10 +156,14 @@ class Check:
             self.values if self.exact else self.values[self._uniform] / self._measure.roots(self.points[self._uniform])
         )
 
-    def residual(self, train: Train) -> Tensor:
-        """Weighted errors at the points, whose norm estimates the root mean square error."""
+    def residual(self, train: Train, values: Tensor | None = None) -> Tensor:
+        """Weighted errors at the points, whose norm estimates the root mean square error.
+
+        `values` are the train's own there, if they are known.
+        """
         if id(train) not in self._known:
-            values = to_dense(train) if self.exact else entries(train, self.points)
+            if values is None:
+                values = to_dense(train) if self.exact else entries(train, self.points)
             self._known[id(train)] = train, self._weighted(values - self.values)
         return self._known[id(train)][1]
 

@@ -100,12 +100,15 @@ class SampleLog:
                 for k, (anchors, values) in self._fibres.items()
             ]
             suspects += _worst_of_each(canonical, [*blocks, *fibres], least, most)
-        found = [(self._nothing, self._nothing.sum(1).double())]
+        found, rank = [(self._nothing, self._nothing.sum(1).double())], max(core.rank for core in canonical.left)
         for points, values in suspects:
             step = max(1, WORKSPACE // (8 * points.shape[1]))
             for part, truth in zip(points.split(step), values.split(step), strict=True):
-                errors = (entries(canonical.left, part.long()) - truth).abs()
-                large = errors > least / 2  # no leverage scale is below 1/2
+                model = entries(canonical.left, part.long())
+                errors = (model - truth).abs()
+                # No leverage scale is below 1/2, nor below |train| / (2 r size).
+                lowest = (model.abs() / (2 * rank * (canonical.size or 1))).clamp_(0.5, most)
+                large = errors > least * lowest
                 part = part[large].long()
                 found.append(
                     (

@@ -113,6 +113,11 @@ class Target(ABC):
         return any(cap <= rank < most for rank, cap, most in zip(ranks, self.ranks, room, strict=True))
 
 
+def _cut(unrounded: Canonical, ranks: Sequence[int]) -> tuple[Train, float]:
+    drops = any(map(int.__gt__, ranks_of(unrounded.left), ranks))
+    return truncated(unrounded.right, ranks) if drops else (unrounded.left, 0.0)
+
+
 class Ranks(Target):
     promises_eps = False
     worthwhile = 1.025  # on noise the excess over the best error is then about as much
@@ -128,7 +133,7 @@ class Ranks(Target):
         return math.hypot(1, move) < self.worthwhile**2
 
     def cut(self, unrounded: Canonical, unrounded_error: float) -> tuple[Train, float]:
-        return truncated(unrounded.right, self.ranks)
+        return _cut(unrounded, self.ranks)
 
     def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
         return {"precision": "converged", "oversampling": "done"}.get(otherwise, otherwise)
@@ -152,10 +157,8 @@ class Accuracy(Target):
         # Short of eps, what lies far below the error is dropped all the same: it is mostly noise.
         room = math.sqrt(max(0.0, (SAFE_SHARE * self.eps) ** 2 - unrounded_error**2))
         if not room:
-            return truncated(
-                unrounded.right, ranks_within(unrounded.spectra, self.ranks, NEAR * min(unrounded_error, 1.0) / 2)
-            )
-        return truncated(unrounded.right, self._ranks(unrounded, room, self.eps))
+            return _cut(unrounded, ranks_within(unrounded.spectra, self.ranks, NEAR * min(unrounded_error, 1.0) / 2))
+        return _cut(unrounded, self._ranks(unrounded, room, self.eps))
 
     def bolder_cuts(
         self, unrounded: Canonical, unrounded_error: float, held: Sequence[int]

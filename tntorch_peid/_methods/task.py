@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
-from .._algebra.train import Train, feasible_ranks
+from .._algebra.train import Train, feasible_ranks, ranks_of
 from .._source.source import Source
 from .target import UNLIMITED, Target
 
@@ -83,3 +84,22 @@ class Task:
         spread = None if self.spread is None else self.spread[:, columns]
         target = replace(self.target, ranks=feasible_ranks([UNLIMITED] * len(self.target.ranks), self.source.shape))
         return replace(self, target=target, hints=self.hints[:, columns], data=data, spread=spread)
+
+
+def judged(task: Task, outcome: Outcome, clean: bool) -> Outcome:
+    """Its reason for stopping stands, unless the target is met and the search was `clean`."""
+    error, ranks = outcome.error if clean else math.inf, ranks_of(outcome.train)
+    return replace(outcome, stop_reason=task.target.verdict(error, ranks, task.source.shape, outcome.stop_reason))
+
+
+def showing(task: Task, preview: Callable[[], Outcome | None]) -> Callable[[int], None] | None:
+    """For `Source.before_request`: the callback gets the `preview`, if there is one, before the evaluations double."""
+    show, budget, shown_at = task.show, task.source.budget, 0
+
+    def before_request(price: int) -> None:
+        nonlocal shown_at
+        if show is not None and budget.spent + price > 2 * shown_at and (outcome := preview()) is not None:
+            shown_at = budget.spent
+            show(outcome)
+
+    return None if show is None else before_request

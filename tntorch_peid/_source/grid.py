@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._algebra import polynomials
-from .._algebra.linalg import apply_left, row_products, widened
+from .._algebra.linalg import apply_left, row_products, widened, working_device, working_dtype
 from .axes import SHELLS, Axis, Kind, bit_modes
 from .patch import FEW_NUMBERS, Patch, Selection
 
@@ -46,8 +46,12 @@ class AxesGrid:
         k = patch.left.shape[1]
         if len(points) * self.arity <= FEW_NUMBERS:
             return self._at(points.indices() + starts)
-        parts = patch.left + starts[:k], patch.middle + starts[k], patch.right + starts[k + 1 :]
-        return points.gather(self._at(parts[0]), self._at(parts[1]), self._at(parts[2]), by_mode)
+        middle = self._at(patch.middle + starts[k])
+        return points.gather(self.coordinates(patch.left, 0), middle, self.coordinates(patch.right, k + 1), by_mode)
+
+    def coordinates(self, index: Tensor, first: int) -> Tensor:
+        """The arguments for (..., m) indices of the modes from `first` on."""
+        return self._at(index + self._starts[first : first + index.shape[-1]])
 
     def nodes(self) -> list[Tensor]:
         """Of each mode, in [-1, 1]; or their ranks where they crowd at one end, as on a logarithmic scale."""
@@ -74,6 +78,9 @@ class IndexGrid(AxesGrid):
         """A new (count, arity) matrix."""
         return points.indices()
 
+    def coordinates(self, index: Tensor, first: int) -> Tensor:
+        return index
+
 
 class TrainsGrid:
     """`tensors=`: argument j is an entry of train j, given as its plain cores."""
@@ -84,14 +91,17 @@ class TrainsGrid:
         self.shape = [core.shape[1] for core in trains[0]]
         self.arity = len(trains)
         dtype = functools.reduce(torch.promote_types, (core.dtype for cores in trains for core in cores))
-        self._trains = [[core.to(dtype) for core in cores] for cores in trains]
-        self.arrays = [core for cores in self._trains for core in cores]
+        self.arrays = [core.to(dtype) for cores in trains for core in cores]
+        # In double precision where the device has it, so that an entry is rounded once, however it was contracted.
+        device = self.arrays[0].device
+        wide = working_dtype(dtype) if working_device(device) == device else dtype
+        self.trains = [[core.to(wide) for core in cores] for cores in trains]
 
     def arguments(self, points: Selection, by_mode: bool) -> Tensor:
         """A new (count, arity) matrix, column-major if `by_mode`."""
         with torch.autocast(self.arrays[0].device.type, enabled=False):  # that is for the user's function alone
-            columns = [_contract(cores, points.patch).flatten()[points.positions] for cores in self._trains]
-        return torch.stack(columns).T if by_mode else torch.stack(columns, 1)
+            columns = [_contract(cores, points.patch).flatten()[points.positions] for cores in self.trains]
+        return (torch.stack(columns).T if by_mode else torch.stack(columns, 1)).to(self.arrays[0].dtype)
 
 
 class BoxGrid:
@@ -149,6 +159,7 @@ def _advanced(state: Tensor, core: Tensor, index: Tensor) -> Tensor:
 
 
 def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:
+    """The (A, S, C) entries of a train's plain cores."""
     k = patch.left.shape[1]
     left = cores[0].new_ones(len(patch.left), 1)
     for core, index in zip(cores, patch.left.T, strict=False):

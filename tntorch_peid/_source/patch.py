@@ -12,6 +12,8 @@ from torch import Tensor
 
 FEW_NUMBERS = 2**13  # indices; spelling out so many takes less time than the calls that would avoid it
 
+Window = tuple[slice, slice, slice]
+
 
 @dataclass(frozen=True)
 class Patch:
@@ -75,18 +77,7 @@ class Patch:
 
     def split(self, limit: int) -> Iterator[Patch]:
         """Pieces of at most `limit` points, whose points in turn are this patch's."""
-        if self.count <= limit:
-            yield self
-            return
-        steps = []
-        for size in self.shape[::-1]:
-            steps.append(max(1, min(size, limit)))
-            limit //= max(1, size)
-        cuts = (
-            [slice(start, start + step) for start in range(0, size, step)]
-            for size, step in zip(self.shape, steps[::-1], strict=True)
-        )
-        yield from itertools.starmap(self.window, itertools.product(*cuts))
+        return iter([self]) if self.count <= limit else itertools.starmap(self.window, windows(self.shape, limit))
 
 
 @dataclass(frozen=True)
@@ -95,6 +86,10 @@ class Selection:
 
     patch: Patch
     positions: Tensor
+
+    @classmethod
+    def whole(cls, patch: Patch) -> Selection:
+        return cls(patch, torch.arange(patch.count, device=patch.left.device))
 
     def __len__(self) -> int:
         return self.positions.shape[0]
@@ -131,6 +126,16 @@ class Selection:
     def indices(self, dtype: torch.dtype = torch.long) -> Tensor:
         """Every point in full: (count, d)."""
         return self.gather(self.patch.left.to(dtype), self.patch.middle.to(dtype), self.patch.right.to(dtype))
+
+
+def windows(shape: tuple[int, int, int], limit: int) -> Iterator[Window]:
+    """Parts of at most `limit` entries, whose entries in turn are those of an array of this shape."""
+    cuts = []
+    for size in shape[::-1]:
+        step = max(1, min(size, limit))
+        cuts.append([slice(start, start + step) for start in range(0, size, step)])
+        limit //= max(1, size)
+    return itertools.product(cuts[2], cuts[1], cuts[0])
 
 
 def spread(left: Tensor, middle: Tensor, right: Tensor, shape: tuple[int, int, int], by_mode: bool = False) -> Tensor:

@@ -147,6 +147,9 @@ class Source:
         if len(patches) > 1 and sum(counts) * len(self.shape) <= FEW_NUMBERS:
             flat = self.at(torch.cat([patch.indices() for patch in patches]))
             return [part.view(patch.shape) for part, patch in zip(flat.split_with_sizes(counts), patches, strict=True)]
+        return self._sampled(patches)
+
+    def _sampled(self, patches: Sequence[Patch]) -> list[Tensor]:
         runs, outputs = zip(*map(self._as_runs, patches), strict=True)
         slots, table = self._slots(runs), self.memo.values
         found = (
@@ -260,7 +263,7 @@ class Source:
                 raise self.function.refusal(chunk, values)
             arrived[number] = widened(values, self.dtype)
 
-        whole = ([Selection(part, torch.arange(part.count, device=self.device))] for _, part in pieces)
+        whole = ([Selection.whole(part)] for _, part in pieces)
         self._run(enumerate(whole), receive)
         tables = (torch.cat([arrived[j] for j, (n, _) in enumerate(pieces) if n == m]) for m in range(len(runs)))
         return [

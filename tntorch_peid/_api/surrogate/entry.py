@@ -52,7 +52,11 @@ def fit(
             "function_arg='indices' needs a domain, and Surrogate.fit chooses its own nodes within bounds. "
             "Pass 'vectors', 'matrix' or 'scalars', or call peid_cross."
         )
-    one_of(options.get("method", "auto"), "method", METHODS)
+    if one_of(options.get("method", "auto"), "method", METHODS) == "fast":
+        raise ValueError(
+            "method='fast' needs a fixed grid, and Surrogate.fit chooses its own nodes within bounds. "
+            "Leave method out, or call peid_cross with a domain."
+        )
     by_deviation = one_of(options.get("relative_to", "norm"), "relative_to", ("norm", "std")) == "std"
     outputs, skips = (
         optional_number(options.get("outputs"), "outputs", 1),

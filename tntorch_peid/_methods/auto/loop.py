@@ -11,18 +11,19 @@ from typing import Any
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
-from ..._algebra.rounding import from_dense, rounded
 from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
-from ..check import Check, Proposal, difference, least_error
+from ..check import LEAST_CHECK, Proposal, difference, least_error
+from ..incumbent import Incumbent
 from ..sample_log import Sampled, SampleLog
 from ..search.driver import Search
-from ..target import LEAST_EFFORT, SURPRISE, UNLIMITED
-from ..task import Outcome, Task, entry
+from ..search.scene import Sets
+from ..target import LEAST_EFFORT, SURPRISE
+from ..task import Outcome, Task, entry, judged, showing
+from ..whole_grid import whole_grid
 from . import stopping
 from .control import Control
-from .incumbent import Incumbent
 from .pivoting import Pivoting
 from .skeleton import Skeleton
 from .start import begin
@@ -42,14 +43,17 @@ class Run:
     def __init__(self, task: Task, log: SampleLog, history: Sequence[dict[str, Any]] = ()) -> None:
         self._task, self._source, self._target, self._budget = task, task.source, task.target, task.source.budget
         self._log = log
-        self._validation, self._search = Validation(task, self._log), Search(log, task.sampler, None, task.least_spread)
+        self._validation = Validation(task, log)
+        at_once = task.source.evaluation.min_batch > 2 * LEAST_CHECK
+        self._search = Search(log, task.sampler, None, task.least_spread, at_once)
         self._incumbent, self._state = Incumbent.of(task), stopping.State()
         self._baselines: dict[int, Train] = {}  # the best train at each check that stopping may ask for
         self._train: Canonical | None = None  # the last sweep's, unrounded
         self._previous: Train | None = None
         self._hinted: Tensor | None = None  # the values at the hints
         self.history = list(history)
-        self._sweeps = self._checks = self._shown_at = 0
+        self._sweeps = self._checks = 0
+        self._show = showing(task, self._preview)
 
     def to_the_end(self) -> Outcome:
         outcome = self.advance(lambda run: False)
@@ -58,7 +62,7 @@ class Run:
 
     def advance(self, pause: Callable[[Run], bool]) -> Outcome | None:
         """To the end; or None if `pause` holds after a sweep, and then it can be called again."""
-        self._source.before_request = None if self._task.show is None else self._show
+        self._source.before_request = self._show
         try:
             return self._loop(pause)
         except OverBudget:
@@ -231,20 +235,17 @@ class Run:
         rounding = min(SURPRISE * record.rounding_error, self._target.eps or math.inf)
         ordinary, train = max(record.tolerance, record.error, forced, rounding), self._unrounded
         with self._keeping(check=False):
-            finds, probe = self._search.finds(
-                train, self._skeleton.sampled(), ordinary, self._validation.check.spread_values, self._pivoting.made
-            )
+            blocks, spread = self._skeleton.sampled(), self._validation.check.spread_values
+            sets = Sets.of(train, blocks)
+            finds, probe = self._search.finds(train, sets, ordinary, spread, self._pivoting.made, blocks)
         if not len(finds):
             finds, probe = self._pivoting.still_wrong(self._search.reported, train, ordinary), "earlier finds"
         self._note("search", f"found by {probe}" if len(finds) else "clean")
         return finds
 
     def _take_whole_grid(self) -> None:
-        source, hints = self._source, self._task.hints
-        source.memory.require_samples(2 * math.prod(source.shape), "Lower outputs, or use shorter modes")
-        check = Check(source, self._task.sampler).in_full()
-        exact = rounded(from_dense(check.values, source.shape), [UNLIMITED] * (len(source.shape) - 1), source.floor)
-        train, self._hinted = Canonical.of(exact), source.at(hints) if len(hints) else None
+        (check, train), hints = whole_grid(self._task), self._task.hints
+        self._hinted = self._source.at(hints) if len(hints) else None
         self._incumbent = Incumbent.of(self._task).challenged(check, train, *check.errors(train.right) * 2)
         self._validation.check, self._train = check, self._train and train
         self._note("check", "whole grid")
@@ -253,10 +254,7 @@ class Run:
         """`otherwise` is the reason for stopping, unless the target is met and the search was `clean`."""
         if not self._validation.check.exact:
             self._incumbent = self._incumbent.trimmed(self._validation.check)
-        outcome = self.outcome(otherwise)
-        error = outcome.error if clean else math.inf
-        reason = self._target.verdict(error, ranks_of(outcome.train), self._source.shape, outcome.stop_reason)
-        return replace(outcome, stop_reason=reason)
+        return judged(self._task, self.outcome(otherwise), clean)
 
     def _cut_short(self, reason: str) -> Outcome:
         """No verdict, since no search was clean. What is left of a budget goes into the last check."""
@@ -287,9 +285,5 @@ class Run:
         assert self._incumbent.train is not None
         self.history.append(entry(self._source, step, self._incumbent.error, self._incumbent.train, result))
 
-    def _show(self, price: int) -> None:
-        """Call the callback before the evaluations would double."""
-        assert self._task.show is not None
-        if self._budget.spent + price > 2 * self._shown_at and len(self._validation.check.values):
-            self._shown_at = self._budget.spent
-            self._task.show(self.outcome("running"))
+    def _preview(self) -> Outcome | None:
+        return self.outcome("running") if len(self._validation.check.values) else None

@@ -17,6 +17,7 @@ from ..._errors import OverMemory
 from ..._source.budget import Reserve, parameters
 from ..._source.source import Source
 from ..check import Check
+from ..incumbent import with_affordable_gradient
 from ..regression.features import Features
 from ..regression.model import MOST_SAMPLES, Model
 from ..regression.samples import Guess, design, regression
@@ -25,7 +26,6 @@ from ..sample_log import SampleLog
 from ..target import SAFE_SHARE
 from ..task import Outcome, Task, entry
 from .control import NOISY_FIT
-from .incumbent import with_affordable_gradient
 from .loop import Run
 from .modes import LEAST_TESTS
 from .reordering import FIRST_LOOK, LOOK_AGAIN, advise_order, worthwhile_order

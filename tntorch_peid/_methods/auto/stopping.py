@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import NamedTuple
 
+from ..incumbent import Comparison
 from ..target import LEAST_EFFORT, SAFE_SHARE, Target
 
 HALVED = 2.0  # a fall of the error by this factor is progress beyond a check's scatter
@@ -23,14 +23,6 @@ class Action(Enum):
     CONVERGED = "converged"  # stop, unless a search finds something
     STALLED = "stalled"  # the same, short of the tolerance
     STALLED_AGAIN = "stalled again"  # the finds of the last stall have brought nothing
-
-
-class Comparison(NamedTuple):
-    """The best train against that of an earlier check, on the latest check's points."""
-
-    gain: float  # the earlier error over the present one
-    standard_error: float  # of `gain`
-    move: float  # the distance of the two trains, over the present error
 
 
 @dataclass(frozen=True)

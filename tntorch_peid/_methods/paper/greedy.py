@@ -21,6 +21,7 @@ from ..check import CHECK_POINTS, Check
 from ..sample_log import Sampled, SampleLog
 from ..search.ascent import SCOUTS, along_fibres, large_value
 from ..search.driver import Search
+from ..search.scene import Sets
 from ..task import Outcome, Task, entry
 from . import par
 from .sweep import Bonds, Half, Meeting, column_basis
@@ -169,7 +170,8 @@ def _converge(task: Task, state: _Cross, log: SampleLog) -> Outcome:
         if not len(finds) and not check.exact and (not final or target.is_met_by(error)):
             canonical, ordinary = Canonical.of(left_orthogonal(train)), max(eps, source.rounding_error())
             log.note(check.points, check.values)
-            finds, probe = search.finds(canonical, state.sampled(), ordinary, check.spread_values, search.reported)
+            sets = Sets.of(canonical, blocks := state.sampled())
+            finds, probe = search.finds(canonical, sets, ordinary, check.spread_values, search.reported, blocks)
             history.append(entry(source, "search", error, train, f"found by {probe}" if len(finds) else "clean"))
             search.taken(finds := finds[:1])
         if final or not len(finds):

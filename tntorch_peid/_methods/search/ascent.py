@@ -68,7 +68,7 @@ def to_peaks(scene: Scene) -> Tensor:
     It evaluates as it goes, and leaves no points for the driver.
     """
     source, sampler = scene.source, scene.sampler
-    enough = math.sqrt(scene.ordinary) * max(float(values.abs().nan_to_num(0.0).max()) for _, values in scene.blocks)
+    enough = math.sqrt(scene.ordinary) * scene.sets.peak
     points, values = scene.evaluate(source.measure.spread(CLIMBERS, sampler))
     heights, idle = values.abs(), torch.zeros_like(points[:, 0])
     steps, reach = torch.arange(TRIES, device=source.device), 1.0

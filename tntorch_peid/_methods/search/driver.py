@@ -14,11 +14,11 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.indices import positions
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import root_mean_square
-from ..check import LEAST_CHECK, difference
+from ..check import difference
 from ..sample_log import Sampled, SampleLog
 from ..target import SURPRISE
 from .probes import PROBES, Probe
-from .scene import Scene
+from .scene import Scene, Sets
 
 SHARED_STAGES = 3  # the later ones need values to choose their points
 MOST_FINDS = 256  # the others are nearly all repeats of these
@@ -28,10 +28,15 @@ class Search:
     """A find is a point whose error, over its leverage scale, is SURPRISE times the ordinary error or more."""
 
     def __init__(
-        self, log: SampleLog, sampler: Sampler, probes: Sequence[Probe] | None = None, least_spread: int = 0
+        self,
+        log: SampleLog,
+        sampler: Sampler,
+        probes: Sequence[Probe] | None = None,
+        least_spread: int = 0,
+        at_once: bool = False,
     ) -> None:
         self._log, self._sampler, self._source = log, sampler, log.source
-        self._least_spread = least_spread
+        self._least_spread, self._at_once = least_spread, at_once
         self._probes = PROBES if probes is None else probes
         self.reported = torch.zeros(0, len(self._source.shape), dtype=torch.long, device=self._source.device)
         self.has_missed = False  # whether a check has shown a feature that the sweeps had not
@@ -39,24 +44,30 @@ class Search:
         self._last: tuple[Canonical, float, int] | None = None  # the train at the last finds, their worst, their number
 
     def finds(
-        self, train: Canonical, blocks: Sequence[Sampled], ordinary: float, spread_values: Tensor, pivots: Tensor
+        self,
+        train: Canonical,
+        sets: Sets,
+        ordinary: float,
+        spread_values: Tensor,
+        pivots: Tensor,
+        blocks: Sequence[Sampled] = (),
     ) -> tuple[Tensor, str]:
         """The finds of the first stage that has any, worst first, and the probe that proposed the worst.
 
-        The arguments are those of a `Scene`.
+        The arguments are those of a `Scene`, and `blocks` whose values the train must match besides the log's.
         """
         source, log, done = self._source, self._log, self._log.paid.probes_done
         found = self.has_missed or len(self.reported) > 0
         lacking = self._least_spread - log.spread_count
         scene = Scene(
-            source, self._sampler, train, blocks, ordinary, spread_values, pivots, found, lacking, self._evaluate
+            source, self._sampler, train, sets, ordinary, spread_values, pivots, found, lacking, self._evaluate
         )
         self._calibrate(scene)
-        if len(finds := self._compare(scene, since=0)):
+        if len(finds := self._compare(scene, 0, blocks)):
             return finds, "known values"
         due = [j for j, probe in enumerate(self._probes) if probe.name not in done and probe.applies(scene)]
         probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
-        merged = SHARED_STAGES if source.evaluation.min_batch > 2 * LEAST_CHECK else 0
+        merged = SHARED_STAGES if self._at_once else 0
         for _, group in itertools.groupby(probes, key=lambda probe: max(probe.stage, merged)):
             since, stage = log.mark(), list(group)
             proposed = [
@@ -81,11 +92,11 @@ class Search:
         points = self._source.journal.replay("probe", points)
         return points, self._log.at(points).nan_to_num(0.0) if len(points) else points.new_zeros(0, dtype=torch.float64)
 
-    def _compare(self, scene: Scene, since: int) -> Tensor:
+    def _compare(self, scene: Scene, since: int, blocks: Sequence[Sampled] = ()) -> Tensor:
         # One entry that is off by so many ordinary errors has half of the allowed error by itself.
         alone = math.sqrt(min(math.prod(scene.shape), sys.float_info.max)) / 2
         least = self._threshold * scene.ordinary * scene.train.size
-        points, errors = self._log.far_off(scene.train, scene.blocks, least, max(1.0, alone / self._threshold), since)
+        points, errors = self._log.far_off(scene.train, blocks, least, max(1.0, alone / self._threshold), since)
         if len(points):
             errors, order = errors.topk(min(len(errors), MOST_FINDS))
             new = positions(points[order], self.reported) < 0

@@ -7,6 +7,8 @@ corner of a half space, or at the bottom of a stepped pit. A check draws there t
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,20 +24,19 @@ from .scene import Scene
 
 PILOT = 600  # draws that show whether there is a rare feature; each direction gets its share of them
 SHARE, MOST_POINTS = 0.15, 4096  # of the samples, and in all; more points show little more
-CANDIDATES = 5  # draws for each probe; they cost no evaluation, and most are not rare
-DRAWING_WORK = 2e8  # multiplications; a draw takes about as many as the train has parameters
+RAREST = 5  # one in so many of the pilot's draws has its direction drawn again
 RARE = 100  # a check meets a feature that is less rare
 
 
 def _effort(scene: Scene) -> int:
-    return min(MOST_POINTS, max(PILOT, int(SHARE * scene.source.used)))
+    return min(MOST_POINTS, max(PILOT, int(SHARE * scene.source.effort)))
 
 
 def directions(scene: Scene) -> Tensor:
     """Draws that test every singular direction of every bond as often, however few entries it has."""
-    bonds = list(range(len(scene.shape) - 1))
     count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.source.effort))
-    return _levelled_draws(scene.train, bonds, math.ceil(count / len(bonds)), scene.sampler)[0]
+    chosen = _evenly(scene.train, range(len(scene.shape) - 1), count, scene.sampler)
+    return _levelled_draws(scene.train, chosen, scene.sampler).points
 
 
 def rare_features(scene: Scene) -> Tensor:
@@ -56,7 +57,9 @@ def edges(scene: Scene) -> Tensor:
         beside = torch.stack([carried(points, shape, mode, sign, variables) for mode, sign in moves])
         return beside, (entries(train, beside.flatten(0, 1)).view(len(moves), -1) - entries(train, points)).abs()
 
-    points = _levelled_draws(scene.train, list(range(d - 1)), math.ceil(count / d), scene.sampler)[0]
+    points = _levelled_draws(
+        scene.train, _evenly(scene.train, range(d - 1), count, scene.sampler), scene.sampler
+    ).points
     variables = min(range(2, min(d, MOST_VARIABLES) + 1), key=lambda n: float(steps(points, n)[1].mean()))
     found = points[:0]
     for _ in range(d):
@@ -79,10 +82,13 @@ def at_rarities(canonical: Canonical, count: int, sampler: Sampler) -> Tensor:
     bonds = [k for k, values in enumerate(canonical.spectra) if len(values) < room[k]]
     if not bonds:
         return sampler.uniform(shape, 0)
-    points, rarity = _levelled_draws(canonical, bonds, math.ceil(PILOT / len(bonds)), sampler)
-    if (rarity > RARE).any():
-        draws = min(CANDIDATES * count, max(PILOT, DRAWING_WORK / sum(core.data.numel() for core in canonical.left)))
-        points, rarity = _levelled_draws(canonical, bonds, math.ceil(draws / len(bonds)), sampler)
+    pilot = _evenly(canonical, bonds, PILOT, sampler)
+    points, rarity = _with_rarity(canonical, pilot, sampler)
+    if (few := min(int((rarity > RARE).sum()), len(rarity) // RAREST)) > 0:
+        again = rarity.topk(few).indices.repeat(math.ceil(count / few))[:count]
+        times = again.bincount(minlength=len(rarity)).split([len(own) for own in pilot.values()])
+        chosen = {k: own.repeat_interleave(n) for (k, own), n in zip(pilot.items(), times, strict=True) if n.any()}
+        points, rarity = map(torch.cat, zip((points, rarity), _with_rarity(canonical, chosen, sampler), strict=True))
     rarity, order = rarity.sort(descending=True, stable=True)
     points = points[order]
     rare = distinct(points[rarity > RARE])[:count]
@@ -97,23 +103,40 @@ def _middles(points: Tensor) -> Tensor:
     return (points.cumsum(0)[counts - 1] + counts[:, None] // 2) // counts[:, None]
 
 
-def _levelled_draws(canonical: Canonical, bonds: list[int], count: int, sampler: Sampler) -> tuple[Tensor, Tensor]:
-    """For each bond, `count` draws from the square of the train with all that bond's singular values set to 1.
+class _Draws(NamedTuple):
+    points: Tensor
+    lefts: list[Tensor]  # for each bond, the interface at the rows of its points
+    columns: list[Tensor]
 
-    Every direction is then drawn as often, however few entries it has. Also gives each point's rarity: that square,
-    over the density of a check.
+
+def _evenly(canonical: Canonical, bonds: Sequence[int], count: int, sampler: Sampler) -> dict[int, Tensor]:
+    """For each of the `bonds` its share of `count` singular directions, at even steps from a random one."""
+    each = math.ceil(count / len(bonds))
+    marks = (sampler.fractions(len(bonds), 1) + torch.arange(each, device=sampler.device)) / each
+    ranks = marks.new_tensor([[min(canonical.bonds[k].shape)] for k in bonds])
+    return dict(zip(bonds, (marks * ranks).minimum(ranks - 1).long().unbind(), strict=True))
+
+
+def _levelled_draws(canonical: Canonical, chosen: Mapping[int, Tensor], sampler: Sampler) -> _Draws:
+    """Draws from the square of the train with all singular values of a bond set to 1, one for each direction `chosen`.
+
+    Every direction can then be drawn as often, however few entries it has.
     """
-    factors = [torch.linalg.svd(canonical.bonds[k], full_matrices=False) for k in bonds]
-    directions = (u.T[sampler.uniform([len(s)], count)[:, 0]] for u, s, _ in factors)
-    mirrored = dict(zip((len(canonical.bonds) - k for k in bonds), directions, strict=True))
-    rows = [index.flip(1) for index in sampler.endings(reverse(canonical.left), mirrored)]
+    factors = [canonical.directions[k] for k in chosen]
+    starts = {len(canonical.bonds) - k: u.T[own] for (k, own), (u, _) in zip(chosen.items(), factors, strict=True)}
+    rows = [index.flip(1) for index in sampler.endings(reverse(canonical.left), starts)]
     lefts = interfaces_at(canonical.left, rows)
-    states = [left @ u @ vh for left, (u, _, vh) in zip(lefts, factors, strict=True)]
-    columns = sampler.endings(canonical.right, {k + 1: state for k, state in zip(bonds, states, strict=True)})
-    rights = interfaces_at(canonical.mirrored_right, [index.flip(1) for index in columns])
-    rarity = [
-        (state * right).sum(1).abs().square()
-        / (1 + (left @ (canonical.bonds[k] / canonical.size) * right).sum(1).abs().square())
-        for k, left, state, right in zip(bonds, lefts, states, rights, strict=True)
-    ]
-    return torch.cat([torch.cat(pair, 1) for pair in zip(rows, columns, strict=True)]), torch.cat(rarity)
+    states = {k + 1: left @ (u @ vh) for k, left, (u, vh) in zip(chosen, lefts, factors, strict=True)}
+    columns = sampler.endings(canonical.right, states)
+    return _Draws(torch.cat([torch.cat(pair, 1) for pair in zip(rows, columns, strict=True)]), lefts, columns)
+
+
+def _with_rarity(canonical: Canonical, chosen: Mapping[int, Tensor], sampler: Sampler) -> tuple[Tensor, Tensor]:
+    """`_levelled_draws`, and each point's rarity: the square that it was drawn by, over the density of a check."""
+    points, lefts, columns = _levelled_draws(canonical, chosen, sampler)
+    rights, rarity = interfaces_at(canonical.mirrored_right, [index.flip(1) for index in columns]), []
+    for k, left, right in zip(chosen, lefts, rights, strict=True):
+        bonds = torch.stack([torch.mm(*canonical.directions[k]), canonical.bonds[k] / canonical.size])
+        levelled, plain = (left @ bonds * right).sum(2).abs().square()
+        rarity.append(levelled / (1 + plain))
+    return points, torch.cat(rarity)

@@ -60,7 +60,7 @@ PROBES = (
     Probe("vertices", 1, vertices, lambda scene: max(scene.shape) > 2, once=True),
     Probe("neighbours", 1, neighbours.of_pivots, lambda scene: scene.has_found and len(scene.pivots) > 0),
     Probe("spread", 2, spread, _may_show_at_random, once=True),
-    Probe("sparse windows", 2, windows.sparse_windows),
+    Probe("sparse windows", 2, windows.sparse_windows, windows.may_be_sparse),
     Probe("leverage", 3, leverage.rare_features, lambda scene: scene.is_exact),
     Probe("edges", 3, leverage.edges, lambda scene: scene.is_exact and scene.has_found and max(scene.shape) <= DIGIT),
     Probe("ascent", 4, ascent.to_peaks, lambda scene: scene.is_concentrated, once=True),

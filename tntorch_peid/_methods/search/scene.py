@@ -18,14 +18,26 @@ from ..target import SURPRISE
 CONCENTRATED = 3e-3  # the median of |f| over its root mean square, below which most of the grid shows nothing
 
 
-class Side(NamedTuple):
-    """The rows, or the mirrored columns, of one block, and the train's orthonormal interface matrix at them."""
+class Sets(NamedTuple):
+    """Where the samples behind a train lie. Each list has an entry for each mode."""
 
-    rows: Tensor
-    interface: Tensor
+    rows: Sequence[Tensor]  # prefixes, by falling leverage
+    columns: Sequence[Tensor]  # suffixes, likewise
+    counts: Sequence[int]  # the samples between them
+    peak: float  # the largest magnitude among those
 
-    def by_leverage(self) -> Tensor:
-        return self.rows[leverage_scale(self.interface).argsort(descending=True, stable=True)]
+    @classmethod
+    def of(cls, train: Canonical, blocks: Sequence[Sampled]) -> Sets:
+        """From the block behind each core."""
+        rows, columns = [patch.left for patch, _ in blocks], [patch.right[0] for patch, _ in blocks]
+        lefts, rights = zip(*train.interfaces(rows, columns), strict=True)
+        peak = max(float(values.abs().nan_to_num(0.0).max()) for _, values in blocks)
+        counts = [patch.count for patch, _ in blocks]
+        return cls(list(map(_by_leverage, rows, lefts)), list(map(_by_leverage, columns, rights)), counts, peak)
+
+
+def _by_leverage(rows: Tensor, interface: Tensor) -> Tensor:
+    return rows[leverage_scale(interface).argsort(descending=True, stable=True)]
 
 
 @dataclass(frozen=True)
@@ -33,7 +45,7 @@ class Scene:
     source: Source
     sampler: Sampler
     train: Canonical
-    blocks: Sequence[Sampled]  # the samples behind its cores
+    sets: Sets
     ordinary: float  # the relative error that is no sign of a missed feature
     spread_values: Tensor  # some values at evenly spread points
     pivots: Tensor  # that were made because the train was wrong there
@@ -44,22 +56,6 @@ class Scene:
     @property
     def shape(self) -> list[int]:
         return self.source.shape
-
-    @functools.cached_property
-    def sides(self) -> tuple[list[Side], list[Side]]:
-        """The rows and the mirrored columns of each block."""
-        rows, columns = [patch.left for patch, _ in self.blocks], [patch.right[0] for patch, _ in self.blocks]
-        lefts, rights = zip(*self.train.interfaces(rows, columns), strict=True)
-        return list(map(Side, rows, lefts)), list(map(Side, (index.flip(1) for index in columns), rights))
-
-    @functools.cached_property
-    def rows(self) -> list[Tensor]:
-        """Of each block, by falling leverage."""
-        return [side.by_leverage() for side in self.sides[0]]
-
-    @functools.cached_property
-    def columns(self) -> list[Tensor]:
-        return [side.by_leverage().flip(1) for side in self.sides[1]]
 
     @functools.cached_property
     def is_concentrated(self) -> bool:

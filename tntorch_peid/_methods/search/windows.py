@@ -11,11 +11,13 @@ from torch import Tensor
 from ..._algebra.indices import crossed, every_index
 from ..._algebra.train import DIGIT, ranks_of
 from ..._source.patch import Patch
+from ..check import LEAST_CHECK
 from ..sample_log import on_patches
 from ..target import LEAST_EFFORT
 from .scene import CONCENTRATED, Scene
 
 FEWEST, WINDOW_SHARE = 4, 0.02  # random entries of a window: so many, and this share of the block beside it
+FEW = 0.02  # of the evenly spread values, as many as lie near the zeros of a wave
 SPARSE = 0.6  # the share of negligible entries above which a window hides things from random entries
 
 
@@ -30,14 +32,19 @@ def window_end(shape: Sequence[int], k: int) -> int:
 def random_entries(scene: Scene) -> Tensor:
     """Of each window: a share of its block's points and at least a few, and twice as many after a find."""
     points, share = [], WINDOW_SHARE / (scene.source.outputs or 1)
-    share *= scene.source.effort / scene.source.used if scene.source.used else 1
-    for k, (patch, _) in enumerate(scene.blocks[:-1]):
-        count = int((FEWEST + share * patch.count) * (1 + scene.has_found))
+    for k, held in enumerate(scene.sets.counts[:-1]):
+        count = int((FEWEST + share * held) * (1 + scene.has_found))
         end = window_end(scene.shape, k)
-        rows, columns = scene.rows[k], scene.columns[end - 1]
+        rows, columns = scene.sets.rows[k], scene.sets.columns[end - 1]
         drawn = scene.sampler.uniform([len(rows), *scene.shape[k:end], len(columns)], count)
         points.append(torch.cat([rows[drawn[:, 0]], drawn[:, 1:-1], columns[drawn[:, -1]]], 1))
     return torch.cat(points)
+
+
+def may_be_sparse(scene: Scene) -> bool:
+    """Whether more than a few evenly spread values are negligible, or whether there are too few to tell."""
+    negligible = scene.spread_values.abs() <= CONCENTRATED * scene.sets.peak
+    return len(negligible) < 2 * LEAST_CHECK or int(negligible.sum()) > FEW * len(negligible)
 
 
 def sparse_windows(scene: Scene) -> Tensor:
@@ -45,14 +52,14 @@ def sparse_windows(scene: Scene) -> Tensor:
     shape, windows, ranks = scene.shape, [], [1, *ranks_of(scene.train.left), 1]
     for k in range(len(shape) - 1):
         end = window_end(shape, k)
-        size, held = math.prod(shape[k:end]), sum(patch.count for patch, _ in scene.blocks[k:end])
-        if size <= max(LEAST_EFFORT, scene.source.used):
+        size, held = math.prod(shape[k:end]), sum(scene.sets.counts[k:end])
+        if size <= max(LEAST_EFFORT, scene.source.effort):
             # In two long modes, one pair of a row and a column already shows a ridge.
             pairs = max(1, int((2 if size <= DIGIT**2 else 5 * WINDOW_SHARE) * held / size))
-            first = min(ranks[k] + 1, len(scene.rows[k]), max(math.isqrt(pairs), pairs // (ranks[end] + 1)))
-            columns = scene.columns[end - 1][: min(ranks[end] + 1, pairs // first)]
+            first = min(ranks[k] + 1, len(scene.sets.rows[k]), max(math.isqrt(pairs), pairs // (ranks[end] + 1)))
+            columns = scene.sets.columns[end - 1][: min(ranks[end] + 1, pairs // first)]
             columns = crossed(every_index(shape[k + 1 : end], columns.device), columns)
-            windows.append(Patch.block(scene.rows[k][:first], shape[k], columns))
+            windows.append(Patch.block(scene.sets.rows[k][:first], shape[k], columns))
     points = [scene.pivots[:0]]
     for window, (values, scale) in zip(windows, on_patches(scene.train, windows) if windows else [], strict=True):
         # Beside a row of very high leverage, all of a smooth window is below the ordinary error.

@@ -4,18 +4,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from ..._algebra.canonical import Canonical
-from ..._algebra.linalg import norm, ratio
-from ..._algebra.rounding import rounded, truncated
-from ..._algebra.train import Train, constant, ranks_of, right_orthogonal, root_mean_square
-from ..._source.budget import Reserve
-from ..check import MARGIN, Check, difference
-from ..target import SAFE_SHARE
-from ..task import Outcome, Task
-from .stopping import Comparison
+from .._algebra.canonical import Canonical
+from .._algebra.linalg import norm, ratio
+from .._algebra.rounding import rounded, truncated
+from .._algebra.train import Train, constant, ranks_of, right_orthogonal, root_mean_square
+from .._source.budget import Reserve
+from .check import MARGIN, Check, difference
+from .target import SAFE_SHARE
+from .task import Outcome, Task
 
 CANCELLED = 0.85  # of a cut's squared distance; if the error grows by less, the cut also drops error
+
+
+class Comparison(NamedTuple):
+    """The best train against that of an earlier check, on the latest check's points."""
+
+    gain: float  # the earlier error over the present one
+    standard_error: float  # of `gain`
+    move: float  # the distance of the two trains, over the present error
 
 
 @dataclass(frozen=True)
@@ -82,7 +90,8 @@ class Incumbent:
         if task.start is not None and self.input is not None:
             before = error
             if has_points:
-                before, held, _ = check.errors(task.start, self.input, best)
+                size = None if self.unrounded is None else self.unrounded.size
+                before, held, _ = check.errors(task.start, self.input, best, size=size)
                 if not task.target.is_met_by(error) and not self._beats_input(check, best, self.input):
                     best, error = self.input, held
         return Outcome(best, error, before, reason)

@@ -1,0 +1,61 @@
+"""A sweep's train as a possible result: its error on a check, and its rounding."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+from ..._algebra.canonical import Canonical
+from ..._algebra.fusion import Fusion
+from ..._algebra.linalg import norm
+from ..._algebra.train import Train, entries
+from ..check import Check
+from ..target import Target
+from ..task import Task
+
+NEGLIGIBLE = 0.02  # of the error that is enough; what lies below it would only distract the search
+
+
+@dataclass(frozen=True)
+class Candidate:
+    task: Task
+    fusion: Fusion
+    train: Train  # of the groups, left-orthogonal in the order of its sweep
+    backward: bool
+    error: float = math.nan  # relative, before rounding
+    bound: float = math.nan  # on `error`, but for bad luck
+    enough: float = 0.0  # the error at which it would meet the target
+
+    @property
+    def size(self) -> float:
+        """The root mean square."""
+        return float(norm(self.train[-1].data))
+
+    def aiming_at(self, target: Target) -> Candidate:
+        """With `enough`, which depends on what the target's ranks cut off. Bonds inside a group count as uncut."""
+        spectra: list[list[float]] = [[] for _ in target.ranks]
+        if not target.is_free(self.fusion.modes):
+            bonds = self.fusion.bonds[:: -1 if self.backward else 1]
+            for k, values in zip(bonds, Canonical.of(self.train).spectra, strict=True):
+                spectra[k] = values
+        return replace(self, enough=target.tolerance(spectra))
+
+    def judged_by(self, check: Check) -> Candidate:
+        """With its error on the points of another train's check."""
+        points = self.fusion.joined(check.points)
+        check.residual(self.train, entries(self.train, points.flip(1) if self.backward else points))
+        error = check.errors(self.train, size=self.size)[0]
+        return replace(self, error=error, bound=error)
+
+    @functools.cached_property
+    def unrounded(self) -> Canonical:
+        """The train of the tensor's own modes."""
+        tolerance = max(self.task.source.floor, NEGLIGIBLE * self.enough / math.sqrt(len(self.fusion.modes) - 1))
+        return self.fusion.split_train(self.train, self.backward, tolerance)
+
+    @functools.cached_property
+    def rounded(self) -> tuple[Train, float]:
+        """The train to return, and its error."""
+        cut, distance = self.task.target.cut(self.unrounded, self.bound)
+        return cut, math.hypot(self.error, distance)

@@ -1,0 +1,82 @@
+"""How many directions and rows a bond keeps, from the singular values of its block and from the budget."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._algebra.linalg import cutoff, needed
+from ..target import NEAR, UNLIMITED
+from .control import Control
+
+# Shares of a bond's tolerance. Directions down to the first get rows. Those down to the second are kept where there
+# are rows to spare, since they show LU where the next ones lie.
+USEFUL, FAINT = 0.25, 1e-4
+SPARE_COLUMNS = 2  # a bond with fewer may have directions that its columns do not show
+SPARE_ROWS = 2  # the fewest beyond the rank and the anchors
+ROWS_PER_DIRECTION = 1.125, 3  # for a smooth function, and for a fit to noise
+ABOVE_NOISE = 2  # times the lower quartile of the singular values, if that is noise
+
+
+class Bond(NamedTuple):
+    rank: int
+    rows: int
+    tail: float  # if it is full, the relative norm of the weaker half of its directions; or else 0
+
+
+@dataclass(frozen=True)
+class Rule:
+    """For one sweep. The lists are in its order of modes, and but for `shape` have an entry for each bond."""
+
+    control: Control
+    shape: Sequence[int]
+    caps: Sequence[int]  # the result's highest ranks
+    oversampling: Sequence[int]  # the fewest spare rows, as the user gave them
+    precision: float  # of the values
+    anchors: int
+    most: int = UNLIMITED  # rows
+
+    def rows(self, k: int, rank: int) -> int:
+        spare = max(self.control.spare, self.oversampling[k]) + self.anchors
+        return min(self.most, int(ROWS_PER_DIRECTION[self.control.oversamples] * rank) + spare)
+
+    def bond(self, k: int, singular: Sequence[float], columns: int) -> Bond:
+        """A bond is full if it needs nearly as many directions as it has `columns`. Then its rows double."""
+        size, control = math.hypot(*singular) or 1.0, self.control
+        values, floor = [value / size for value in singular], cutoff(self.precision, 2)
+        share = control.tightness / math.sqrt(len(self.caps))
+        tolerance = max(share * control.enough, control.tightness * NEAR * math.hypot(*values[self.caps[k] :]))
+        rank, useful, faint = (needed(values, max(floor, part * tolerance)) for part in (1, USEFUL, FAINT))
+        is_full = rank + SPARE_COLUMNS > columns and not _at_most(self.shape[k + 1 :], columns)
+        if is_full and ((quartile := values[3 * len(values) // 4]) <= floor or control.oversamples):
+            clear = sum(value > ABOVE_NOISE * quartile for value in values)
+            useful = faint = max(1, clear, self.caps[k] * (self.caps[k] < rank))
+            is_full = False
+        rows = min(self.most, max(self.rows(k, useful), 2 * rank * is_full))
+        kept = max(1, min(faint, rows - self.anchors - min(SPARE_ROWS, rows // 4)))
+        return Bond(kept, rows, math.hypot(*values[columns // 2 :]) * is_full)
+
+
+def _at_most(shape: Sequence[int], count: int) -> bool:
+    """Whether a grid has no more points than this. The product of thousands of sizes would be slow."""
+    return all(points <= count for points in itertools.accumulate(shape, int.__mul__))
+
+
+def affordable_rows(sizes: Sequence[int], columns: Sequence[int] | None, evaluations: float) -> int:
+    """The most rows that every bond of a sweep may have, with these `columns` of each block or as many as rows.
+
+    `sizes` are the evaluations that a fibre of each mode takes.
+    """
+
+    def price(most: int) -> int:
+        total, rows = 0, 1
+        for k, size in enumerate(sizes):
+            total += rows * size * (columns[k] if columns else most if k + 1 < len(sizes) else 1)
+            rows = min(most, rows * size)
+        return total
+
+    return UNLIMITED if evaluations == math.inf else bisect.bisect_right(range(1, 2**20), evaluations, key=price)

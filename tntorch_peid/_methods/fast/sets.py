@@ -1,0 +1,82 @@
+"""Choosing the rows of one bond after another: the pivots of an LU factorisation, and then draws by leverage."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._algebra.canonical import leverage_scale
+from ..._algebra.indices import positions
+from ..._algebra.linalg import strong_rows
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import Train
+from ..._source.blocks import Blocks, Rows
+
+
+class Side(NamedTuple):
+    """The rows of a bond. For a sweep in the other direction they are its columns."""
+
+    rows: Rows
+    interface: Tensor  # (count, rank): the train's orthonormal basis there
+    weights: Tensor  # (count,): one over the root of the density by which they were drawn
+    anchors: Tensor  # (K,): which of the rows belongs to each anchor
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """For one direction. Each of the (K, groups) `anchors` gives a row to every bond."""
+
+    blocks: Blocks
+    sampler: Sampler
+    anchors: Tensor
+    backward: bool
+
+    def group(self, k: int) -> int:
+        """The one that comes k-th in this direction."""
+        return len(self.blocks.fusion.groups) - 1 - k if self.backward else k
+
+    def first(self) -> Side:
+        one = torch.ones(1, 1, dtype=self.blocks.source.dtype, device=self.anchors.device)
+        return Side(self.blocks.root, one, one.real[0], self.anchors.new_zeros(len(self.anchors)))
+
+    def following(self, side: Side, k: int, data: Tensor, count: int, pivots: Tensor | None = None) -> Side:
+        """`count` rows after the orthonormal (r, n, r') `data` of core k. Given `pivots` take the place of LU's."""
+        (_, size, rank), g = data.shape, self.group(k)
+        candidates = ((side.interface * math.sqrt(size)) @ data.flatten(1)).view(-1, rank)
+        weights = leverage_scale(candidates).reciprocal_()
+        anchors = self.anchors.select(1, g).add(side.anchors, alpha=size)
+        if count >= candidates.shape[0]:
+            picks = torch.arange(candidates.shape[0], device=data.device)
+            return Side(self.blocks.extended(side.rows, g, picks, self.backward), candidates, weights, anchors)
+        strong = strong_rows(candidates * weights.unsqueeze(1)) if pivots is None else self._places(side, g, pivots)
+        # The largest of log(U) / density, for uniform U, are a draw without replacement. They are all below 0.
+        keys = self.sampler.fractions(weights.shape[0]).log_().mul_(weights).mul_(weights)
+        keys.index_fill_(0, strong, 1.0).index_fill_(0, anchors, 2.0)
+        picks = keys.topk(count, sorted=False).indices.sort().values
+        rows = self.blocks.extended(side.rows, g, picks, self.backward)
+        return Side(
+            rows, candidates.index_select(0, picks), weights.index_select(0, picks), torch.searchsorted(picks, anchors)
+        )
+
+    def along(self, train: Train, counts: Sequence[int], pivots: Sequence[Tensor] | None = None) -> list[Side]:
+        """The side before each core of a left-orthogonal train of the groups. All lists are in this direction's order.
+
+        `pivots` must be nested.
+        """
+        sides = [self.first()]
+        for k, count in enumerate(counts):
+            sides.append(self.following(sides[-1], k, train[k].data, count, None if pivots is None else pivots[k]))
+        return sides
+
+    def _places(self, side: Side, g: int, pivots: Tensor) -> Tensor:
+        """Where the `pivots` stand among the extensions of `side` by group g. Those without a parent are left out."""
+        fusion, width = self.blocks.fusion, side.rows.indices.shape[1]
+        first, group = (len(fusion.modes) - pivots.shape[1]) * self.backward, fusion.groups[g]
+        own = fusion.joined(torch.nn.functional.pad(pivots, (first, len(fusion.modes) - first - pivots.shape[1])))[:, g]
+        parents = positions(pivots[:, len(group) :] if self.backward else pivots[:, :width], side.rows.indices)
+        return own.add(parents, alpha=fusion.shape[g])[parents >= 0]
