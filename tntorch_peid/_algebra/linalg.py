@@ -129,6 +129,12 @@ def apply_left(matrix: Tensor, core: Tensor) -> Tensor:
     return matrix.mm(core.reshape(height, size * width)).view(matrix.shape[0], size, width)
 
 
+def slices_at(core: Tensor, index: Tensor) -> Tensor:
+    """`core[:, i]` for each i of `index`: (P, r, r'). Whole blocks of memory are copied several times faster."""
+    slices = core.transpose(0, 1)
+    return (slices.contiguous() if index.shape[0] > slices.shape[0] else slices).index_select(0, index)
+
+
 def row_products(vectors: Tensor, matrices: Tensor) -> Tensor:
     """Each of the (P, a) `vectors` times its own of the (P, a, b) `matrices`: (P, b)."""
     _, height, width = matrices.shape

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .linalg import apply_left, norm, row_products, widened
+from .linalg import apply_left, norm, row_products, slices_at, widened
 
 DIGIT = 4  # points; so short a mode is one or two bits of a coordinate, and no coordinate itself
 WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
@@ -64,7 +64,7 @@ class Core:
         if by_slices:
             if self.basis is not None:
                 return row_products(state, self.slices(index).transpose(0, 1))
-            return row_products(state * math.sqrt(s), self.data.transpose(0, 1).index_select(0, index))
+            return row_products(state * math.sqrt(s), slices_at(self.data, index))
         return self.picked(apply_left(state, self.data), index)
 
     def _advance_by_tiles(self, state: Tensor, index: Tensor) -> Tensor:

@@ -173,6 +173,8 @@ class Options:
     def hinted(self, shape: Sequence[int], outputs: int | None, device: torch.device) -> Tensor:
         """The hints as distinct (K, modes) indices of the train. `shape` is the grid's."""
         modes = len(shape) + (outputs is not None)
+        if self.hints is None:
+            return torch.zeros(0, modes, dtype=torch.long, device=device)
         index = as_hints(self.hints, (len(shape), modes), "grid indices")
         if len(index) and (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool):
             raise ValueError(f"hints have dtype {index.dtype}. Give integer grid indices, not coordinates.")

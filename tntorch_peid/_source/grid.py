@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._algebra import polynomials
-from .._algebra.linalg import apply_left, row_products, widened, working_device, working_dtype
+from .._algebra.linalg import apply_left, row_products, slices_at, widened, working_device, working_dtype
 from .axes import SHELLS, Axis, Kind, bit_modes
 from .patch import FEW_NUMBERS, Patch, Selection
 
@@ -155,7 +155,7 @@ def _fingerprint(number: int, axis: Axis) -> Tensor:
 
 
 def _advanced(state: Tensor, core: Tensor, index: Tensor) -> Tensor:
-    return row_products(state, core.transpose(0, 1).index_select(0, index))
+    return row_products(state, slices_at(core, index))
 
 
 def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:
@@ -170,4 +170,6 @@ def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:
     right = right.view(*patch.right.shape[:2], -1)
     if len(patch.middle) == 1:  # a block
         return apply_left(left, cores[k].index_select(1, patch.middle[0])) @ right.mT
+    if patch.shape[1:] == (1, 1):  # single points
+        return (_advanced(left, cores[k], patch.middle[:, 0]) * right[:, 0]).sum(1).view(patch.shape)
     return torch.einsum("pa,apsb->psb", left, cores[k][:, patch.middle]) @ right.mT

@@ -14,7 +14,7 @@ from ..check import Check
 from ..target import Target
 from ..task import Task
 
-NEGLIGIBLE = 0.02  # of the error that is enough; what lies below it would only distract the search
+NEGLIGIBLE = 0.1  # of the error that is enough; what lies below it would only distract the search
 
 
 @dataclass(frozen=True)

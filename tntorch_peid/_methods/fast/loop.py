@@ -31,6 +31,7 @@ from .sweep import Swept
 from .sweeper import Sweeper
 
 SMALL_GRID = 2**14  # entries; TT-SVD of so many takes no longer than a sweep and a search
+WHOLE_GRID = 4  # times the samples so far, which is about the time of one more sweep and search
 GROUP = 8  # points of neighbouring modes that are swept as one; more cost more in values than they save in steps
 CHECK = 256  # points, for an error to within about 10%
 BUDGET_CHECKS, FEWEST_POINTS = 20, 16  # a check takes at most one part in so many of a budget, but so many points
@@ -67,6 +68,7 @@ class Run:
         self._best: Candidate | None = None  # among those that were checked
         self._unchecked: Candidate | None = None
         self._spread = self._hinted = self._found = self._check.values  # at the first points, the hints and the finds
+        self._missed = self._check.points  # where a check or a search has shown a train to be wrong
         self._retried = 0  # finds, in their order, that have had their second chance
         self._history: list[dict[str, Any]] = []
         self._checks = 0
@@ -100,10 +102,11 @@ class Run:
                 if control.gives_up(verdict):
                     return self._finish("stalled", clean=False)
                 control = control.after_find()
-            if not control.oversamples and self._whole_grid_is_within(source.used):
+            if not control.oversamples and self._whole_grid_is_within(WHOLE_GRID * source.used):
                 return self._of_whole_grid()
             if len(anchors):
                 sweeper.anchor(anchors, swept)
+                self._missed = torch.cat([self._missed, anchors])
         return self.outcome("max_iter")
 
     def _whole_grid_is_within(self, count: int) -> bool:
@@ -168,7 +171,7 @@ class Run:
         """What a search finds wrong with the best train, or else the earlier finds that are still wrong."""
         best = self._best
         assert best is not None
-        train, (cut, error), search = best.unrounded, best.rounded, self._search
+        train, (cut, error), search, missed = best.unrounded, best.rounded, self._search, self._missed
         # Errors with long tails matter little beside the error that given ranks force.
         forced = 0.0 if self._target.promises_eps else error / 2
         # Rounding errors gather in corners, where no anchor mends them.
@@ -176,7 +179,7 @@ class Run:
         ordinary = max(best.enough, best.error, forced, rounding)
         self._log.note(*swept.misfits(SURPRISE * ordinary * train.size))
         with self._budget.keeping(0, ranks_of(cut)):
-            finds, probe = search.finds(train, swept.sets(), ordinary, self._spread, search.reported)
+            finds, probe = search.finds(train, swept.sets(), ordinary, self._spread, missed, (), len(missed) > 0)
             if len(finds := finds[: NEW_ANCHORS[1]]):
                 self._found = torch.cat([self._found, self._source.at(finds)])
                 search.taken(finds)

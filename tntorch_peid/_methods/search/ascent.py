@@ -65,19 +65,20 @@ def along_fibres(
 def to_peaks(scene: Scene) -> Tensor:
     """Coordinate ascent on |f| from CLIMBERS random starts, each until the train's error would show.
 
-    It evaluates as it goes, and leaves no points for the driver.
+    It evaluates as it goes, and gives the points on the climbers' paths that are not negligible.
     """
     source, sampler = scene.source, scene.sampler
     enough = math.sqrt(scene.ordinary) * scene.sets.peak
     points, values = scene.evaluate(source.measure.spread(CLIMBERS, sampler))
     heights, idle = values.abs(), torch.zeros_like(points[:, 0])
+    path = [points[heights > scene.least_find]]
     steps, reach = torch.arange(TRIES, device=source.device), 1.0
     for _ in range(max(2, math.ceil(math.log(max(source.shape), TRIES)))):
         for k, size in enumerate(source.shape):
             going = (heights < enough) & (idle < IDLE_DIGITS)
             going = source.journal.replay("going", going.nonzero()[:, 0])
             if not len(going):
-                return points[:0]
+                return torch.cat(path)
             points, heights, idle = points[going], heights[going], idle[going]
             span = min(size, max(TRIES, reach * size))
             low = (points[:, k, None] + 0.5 - span / 2).clamp(0, size - span)
@@ -87,6 +88,7 @@ def to_peaks(scene: Scene) -> Tensor:
             tries, (best, which) = taken.view_as(tries), values.abs().view(-1, TRIES).max(1)
             idle = (idle + int(size <= DIGIT)) * (best <= heights)
             points[:, k] = torch.where(best > heights, tries[:, :, k].gather(1, which[:, None])[:, 0], points[:, k])
+            path.append(points[best > heights.clamp_min(scene.least_find)])
             heights = torch.maximum(best, heights)
         reach *= OVERLAP / TRIES
-    return points[:0]
+    return torch.cat(path)

@@ -25,7 +25,7 @@ def along_bands(scene: Scene) -> Tensor:
     """Points on the bands that the first row and column show."""
     lines, values = scene.evaluate(edges(scene.shape, scene.source.device))
     bands = lines[values.abs().topk(min(MOST_BANDS, int(values.count_nonzero()))).indices]
-    return _at_carries(scene.shape, bands, scene.sampler)
+    return torch.cat([lines[values.abs() > scene.least_find], _at_carries(scene.shape, bands, scene.sampler)])
 
 
 def edges(shape: Sequence[int], device: torch.device) -> Tensor:

@@ -39,7 +39,6 @@ class Search:
         self._least_spread, self._at_once = least_spread, at_once
         self._probes = PROBES if probes is None else probes
         self.reported = torch.zeros(0, len(self._source.shape), dtype=torch.long, device=self._source.device)
-        self.has_missed = False  # whether a check has shown a feature that the sweeps had not
         self._threshold = float(SURPRISE)
         self._last: tuple[Canonical, float, int] | None = None  # the train at the last finds, their worst, their number
 
@@ -51,16 +50,18 @@ class Search:
         spread_values: Tensor,
         pivots: Tensor,
         blocks: Sequence[Sampled] = (),
+        has_missed: bool = False,
     ) -> tuple[Tensor, str]:
         """The finds of the first stage that has any, worst first, and the probe that proposed the worst.
 
         The arguments are those of a `Scene`, and `blocks` whose values the train must match besides the log's.
+        `has_missed` says that a check has shown a feature that the sweeps had not.
         """
         source, log, done = self._source, self._log, self._log.paid.probes_done
-        found = self.has_missed or len(self.reported) > 0
+        found = has_missed or len(self.reported) > 0
         lacking = self._least_spread - log.spread_count
         scene = Scene(
-            source, self._sampler, train, sets, ordinary, spread_values, pivots, found, lacking, self._evaluate
+            source, self._sampler, train, sets, ordinary, spread_values, pivots, found, lacking
         )
         self._calibrate(scene)
         if len(finds := self._compare(scene, 0, blocks)):
@@ -78,7 +79,7 @@ class Search:
             log.paid.spread.extend(part for probe, part in zip(stage, proposed, strict=True) if probe.name == "spread")
             finds = self._compare(scene, since) if log.mark() > since else finds
             # One that has found something may find more.
-            own = [len(finds) > 0 and (not len(points) or bool(positions(finds[:1], part) >= 0)) for part in proposed]
+            own = [len(finds) > 0 and bool((part == finds[0]).all(1).any()) for part in proposed]
             done.update(probe.name for probe, hit in zip(stage, own, strict=True) if probe.once and not hit)
             if len(finds):
                 return finds, stage[own.index(True) if any(own) else 0].name
@@ -87,10 +88,6 @@ class Search:
     def taken(self, points: Tensor) -> None:
         """These finds are pivots now, so what error is left at them is what their weight in the norm allows."""
         self.reported = torch.cat([self.reported, points])
-
-    def _evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        points = self._source.journal.replay("probe", points)
-        return points, self._log.at(points).nan_to_num(0.0) if len(points) else points.new_zeros(0, dtype=torch.float64)
 
     def _compare(self, scene: Scene, since: int, blocks: Sequence[Sampled] = ()) -> Tensor:
         # One entry that is off by so many ordinary errors has half of the allowed error by itself.

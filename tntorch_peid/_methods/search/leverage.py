@@ -29,7 +29,8 @@ RARE = 100  # a check meets a feature that is less rare
 
 
 def _effort(scene: Scene) -> int:
-    return min(MOST_POINTS, max(PILOT, int(SHARE * scene.source.effort)))
+    samples = scene.source.used if scene.has_found else scene.source.effort
+    return min(MOST_POINTS, max(PILOT, int(SHARE * samples)))
 
 
 def directions(scene: Scene) -> Tensor:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical, leverage_scale
@@ -51,11 +52,21 @@ class Scene:
     pivots: Tensor  # that were made because the train was wrong there
     has_found: bool  # whether an earlier search has
     lacking: int  # evenly spread points, that the run has promised and not yet taken
-    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]  # pays at once, and gives the points taken with their values
 
     @property
     def shape(self) -> list[int]:
         return self.source.shape
+
+    def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """For a probe that needs values to choose its points: those that were taken, and the values there."""
+        if not len(points := self.source.journal.replay("probe", points)):
+            return points, points.new_zeros(0, dtype=torch.float64)
+        return points, self.source.at(points).nan_to_num(0.0)
+
+    @property
+    def least_find(self) -> float:
+        """No smaller error is a find, whatever the point's leverage."""
+        return SURPRISE * self.ordinary * self.train.size / 2
 
     @functools.cached_property
     def is_concentrated(self) -> bool:
