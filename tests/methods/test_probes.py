@@ -122,7 +122,9 @@ def test_each_probe_finds_its_kind_of_feature(name):
         search = Search(SampleLog(source), sampler, [probe for probe in PROBES if probe.name == name])
         values = known[tuple(source.measure.spread(64, sampler).T)]
         earlier = torch.full((1, known.dim()), 7 if known.dim() == 4 else 0)
-        finds, probe = search.finds(canonical, Sets.of(canonical, blocks), 1e-8, values, earlier, blocks, has_missed=True)
+        finds, probe = search.finds(
+            canonical, Sets.of(canonical, blocks), 1e-8, values, earlier, blocks, has_missed=True
+        )
         found += probe == name and bool(feature[tuple(finds[0])])
     assert found >= 4
 

@@ -9,10 +9,13 @@ from .._algebra.rounding import from_dense
 from .check import Check
 from .task import Task
 
+NEGLIGIBLE = 0.01  # of eps; keeping the values' rounding errors would give full ranks, and take seconds
+
 
 def whole_grid(task: Task) -> tuple[Check, Canonical]:
-    """The exact check, and the train that drops nothing but rounding errors."""
+    """The exact check, and the train that drops next to nothing."""
     source = task.source
     source.memory.require_samples(2 * math.prod(source.shape), "Lower outputs, or use shorter modes")
     check = Check(source, task.sampler).in_full()
-    return check, Canonical.of(from_dense(check.values, source.shape, source.floor))
+    tolerance = max(source.floor, NEGLIGIBLE * task.target.eps / math.sqrt(len(source.shape)))
+    return check, Canonical.of(from_dense(check.values, source.shape, tolerance))

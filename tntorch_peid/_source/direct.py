@@ -15,6 +15,7 @@ from torch import Tensor
 from .._algebra.indices import distinct, positions
 from .._algebra.linalg import widened
 from .function import Chunk
+from .grid import TrainsGrid
 from .patch import Patch, Selection, Window, windows
 from .source import Source
 
@@ -44,6 +45,12 @@ class DirectSource(Source):
         """Whether `of_arguments` may be called, since nothing but the function needs to know the points."""
         others = self.evaluation.executor, self.evaluation.record, self.outputs
         return all(other is None for other in others) and self.device == self.function.device
+
+    @property
+    def argument_ranks(self) -> list[int]:
+        """The highest rank of each train whose entries are the arguments."""
+        grid = self.function.grid
+        return [max(map(len, cores)) for cores in grid.trains] if isinstance(grid, TrainsGrid) else []
 
     def first_unused(self, points: Tensor, count: int) -> Tensor:
         return points[:count]

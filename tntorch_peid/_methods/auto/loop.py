@@ -238,7 +238,9 @@ class Run:
         with self._keeping(check=False):
             blocks, spread = self._skeleton.sampled(), self._validation.check.spread_values
             sets = Sets.of(train, blocks)
-            finds, probe = self._search.finds(train, sets, ordinary, spread, self._pivoting.made, blocks, self._has_missed)
+            finds, probe = self._search.finds(
+                train, sets, ordinary, spread, self._pivoting.made, blocks, self._has_missed
+            )
         if not len(finds):
             finds, probe = self._pivoting.still_wrong(self._search.reported, train, ordinary), "earlier finds"
         self._note("search", f"found by {probe}" if len(finds) else "clean")

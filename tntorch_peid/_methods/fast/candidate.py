@@ -55,7 +55,12 @@ class Candidate:
         return self.fusion.split_train(self.train, self.backward, tolerance)
 
     @functools.cached_property
-    def rounded(self) -> tuple[Train, float]:
-        """The train to return, and its error."""
-        cut, distance = self.task.target.cut(self.unrounded, self.bound)
-        return cut, math.hypot(self.error, distance)
+    def cut(self) -> tuple[Train, float]:
+        """The train to return, and its relative distance from `unrounded`."""
+        return self.task.target.cut(self.unrounded, self.bound)
+
+    def final_error(self, check: Check) -> float:
+        """That of the cut. Where the error before it is not small, the cut may drop some of that, as only points show."""
+        if self.error <= self.enough:
+            return math.hypot(self.error, self.cut[1])
+        return check.error_after(self.unrounded.right, self.error, *self.cut, self.size)

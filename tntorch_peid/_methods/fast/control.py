@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
@@ -10,9 +11,11 @@ from ..target import LARGE_RANK, SAFE_SHARE, SURPRISE, Target
 from .candidate import Candidate
 
 MORE = 2  # further spare rows after each failure
-NOISE_SPARE = 24  # the fewest spare rows of a fit to noise
+NOISE_SPARE = 48  # the fewest spare rows of a fit to noise
 IDLE_CHECKS = 4  # an error that a few points hold falls in jumps
 WIDE_BLOCK = 2**21  # entries, beyond which no more columns are spent on a spectrum that looks like noise
+MOST_FLAT = 512  # columns; a sweep with more takes minutes
+CHECKS_DIFFER = 1.2  # the factor by which two checks of one noisy train can differ
 HALVED = 2.0  # a fall of the error by this factor is progress beyond a check's scatter
 
 
@@ -30,32 +33,46 @@ class Verdict(Enum):
 class Control:
     target: Target
     rounding_error: float
+    noise_columns: float  # from which on a flat spectrum is taken for noise
     enough: float  # the error to aim for
     tightness: float = 0.4  # the share of that which the bonds may drop; interpolation adds the rest
     spare: int = 4  # rows of a bond, beyond those that its directions need
-    oversamples: bool = False  # whether a spectrum without end is taken for noise
+    noise: float = 0.0  # its relative size, once a spectrum without end is taken for it
     tail: float = 0.0  # the largest among the bonds that were full in the last sweep
     least_error: float = math.inf  # since the last find
     idle: int = 0  # checks since that last fell
     stalled_at: float = math.inf  # the error at the last stall
     searches_in_noise: int = 0  # that have found something
 
-    def after_sweep(self, tail: float, columns: int, size: int) -> Control:
-        """`columns` and `size` are the most of any block.
+    @classmethod
+    def of(cls, target: Target, rounding_error: float, size: int, ranks: Sequence[int]) -> Control:
+        """`size` is that of the longest mode. `ranks` are those of the trains whose entries are the arguments.
 
-        A product of trains has flat stretches in its spectrum, as noise has. So only a tail that stands still at many
-        columns is noise, or one that rounding explains.
+        A quadratic function of those has up to (sum of the ranks)^2 / 2 directions, with flat stretches among them.
         """
-        enough_columns = min(0.75 * LARGE_RANK, 3 * max(self.target.ranks), math.sqrt(WIDE_BLOCK / size / 2))
+        plain = min(0.75 * LARGE_RANK, math.sqrt(WIDE_BLOCK / size / 2))
+        columns = min(max(plain, min(sum(ranks) ** 2 / 2, MOST_FLAT)), 3 * max(target.ranks))
+        return cls(target, rounding_error, columns, target.tolerance([[]] * len(target.ranks)))
+
+    @property
+    def oversamples(self) -> bool:
+        return self.noise > 0
+
+    def after_sweep(self, tail: float, columns: int, scatter: float) -> Control:
+        """`columns` are the most of any block, and `scatter` is the relative change of a value that is taken again.
+
+        A tail that stands still is noise if rounding or scatter explains it, or if it does so at many columns.
+        """
         stands_still = tail * self.target.patience[0] > self.tail > 0
-        is_noise = stands_still and (columns >= enough_columns or tail <= SURPRISE * self.rounding_error)
-        return replace(self._oversampling() if is_noise else self, tail=tail)
+        if stands_still and (columns >= self.noise_columns or tail <= max(SURPRISE * self.rounding_error, scatter)):
+            return replace(self, tail=tail, noise=tail, spare=max(NOISE_SPARE, columns))
+        return replace(self, tail=tail)
 
     def after_check(self, latest: Candidate, gain: float, has_outliers: bool) -> tuple[Verdict, Control]:
         """`gain` is the error of the best train before, over that of the `latest`. Outliers become anchors."""
         error, bound, enough, target = latest.error, latest.bound, latest.enough, self.target
         if self.oversamples:
-            gains = gain >= target.worthwhile and error < self.least_error
+            gains = gain >= target.worthwhile and error < CHECKS_DIFFER * self.least_error
         else:
             gains = error * target.patience[0] < self.least_error
         state = replace(
@@ -72,7 +89,7 @@ class Control:
             verdict = Verdict.CONVERGED if is_rounding else Verdict.STALLED_AGAIN if again else Verdict.STALLED
             return verdict, replace(state, stalled_at=error)
         if self.oversamples or is_rounding:
-            return Verdict.OVERSAMPLE, state._oversampling()
+            return Verdict.OVERSAMPLE, replace(state, noise=self.noise or error, spare=max(NOISE_SPARE, 2 * self.spare))
         spare = state.spare + max(MORE, state.spare // 2 * (state.idle > 0))
         return Verdict.REFINE, replace(state, spare=spare, tightness=self.tightness / (1 if has_outliers else 2))
 
@@ -84,6 +101,3 @@ class Control:
     def gives_up(self, verdict: Verdict) -> bool:
         """Whether a search's finds are not to be followed. Noise has finds without end."""
         return verdict is Verdict.STALLED_AGAIN or self.searches_in_noise >= IDLE_CHECKS
-
-    def _oversampling(self) -> Control:
-        return replace(self, oversamples=True, spare=max(NOISE_SPARE, 3 * self.spare // 2))

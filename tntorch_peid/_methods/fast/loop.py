@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.fusion import Fusion
+from ..._algebra.linalg import norm, ratio
 from ..._algebra.train import Train, entries, ranks_of, reverse
 from ..._errors import OverBudget, OverMemory
 from ..._source.blocks import Blocks
@@ -67,7 +69,8 @@ class Run:
         self._incumbent, self._check = Incumbent.of(task), Check(source, task.sampler)
         self._best: Candidate | None = None  # among those that were checked
         self._unchecked: Candidate | None = None
-        self._spread = self._hinted = self._found = self._check.values  # at the first points, the hints and the finds
+        self._spread = self._check  # the first, of evenly spread points
+        self._hinted = self._found = self._check.values  # the values at the hints, and at the search's finds
         self._missed = self._check.points  # where a check or a search has shown a train to be wrong
         self._retried = 0  # finds, in their order, that have had their second chance
         self._history: list[dict[str, Any]] = []
@@ -82,14 +85,15 @@ class Run:
         if self._whole_grid_is_within(SMALL_GRID) or len(self._fusion.groups) == 1:
             return self._of_whole_grid()
         anchors = self._first_anchors()
-        control = Control(target, source.rounding_error(), target.tolerance([[]] * len(target.ranks)))
+        control = Control.of(target, source.rounding_error(), max(self._fusion.shape), source.argument_ranks)
         with self._keeping(check=True):
             sweeper = Sweeper(self._task, Blocks(source, self._fusion), control, anchors, self._incumbent.input)
         while self._checks != self._task.most_checks:
             with self._keeping(check=True):
                 swept = sweeper.next(control)
             self._unchecked = Candidate(self._task, self._fusion, swept.train, swept.chooser.backward)
-            control = control.after_sweep(swept.tail, swept.most_columns, max(self._fusion.shape))
+            scatter = self._scatter if swept.tail and control.tail else 0.0
+            control = control.after_sweep(swept.tail, swept.most_columns, scatter)
             if swept.tail:
                 continue
             latest, gain = self._measure(self._unchecked)
@@ -141,13 +145,20 @@ class Run:
         """The largest of some evenly spread values, which are also the first check; and the largest hints."""
         source, sampler, hints = self._source, self._task.sampler, self._task.hints
         points = source.measure.spread(int(max(1, min(self._check_size, self._budget.available() / 2))), sampler)
-        self._spread = self._check.add(points, points.new_ones(len(points), dtype=torch.float64), 1).values
-        self._log.note(points, self._spread)
-        anchors = points[self._spread.abs().argmax(), None]
+        values = self._spread.add(points, points.new_ones(len(points), dtype=torch.float64), 1).values
+        self._log.note(points, values)
+        anchors = points[values.abs().argmax(), None]
         if len(hints):
             self._hinted = self._log.at(hints)
             anchors = torch.cat([anchors, hints[self._hinted.abs().argsort()[-NEW_ANCHORS[0] :]]])
         return large_value(self._log, sampler, anchors) if source.all_zero else anchors
+
+    @functools.cached_property
+    def _scatter(self) -> float:
+        """The relative change of the first values, when they are taken again."""
+        with self._keeping(check=True):
+            again = self._source.at(self._spread.points)
+        return ratio(float(norm(again - self._spread.values)), float(norm(again)))
 
     def _measure(self, latest: Candidate) -> tuple[Candidate, float]:
         """With its error; and the error of the best train before, over its own, on the same points.
@@ -171,7 +182,8 @@ class Run:
         """What a search finds wrong with the best train, or else the earlier finds that are still wrong."""
         best = self._best
         assert best is not None
-        train, (cut, error), search, missed = best.unrounded, best.rounded, self._search, self._missed
+        train, cut, error = best.unrounded, best.cut[0], best.final_error(self._check)
+        search, missed = self._search, self._missed
         # Errors with long tails matter little beside the error that given ranks force.
         forced = 0.0 if self._target.promises_eps else error / 2
         # Rounding errors gather in corners, where no anchor mends them.
@@ -179,7 +191,7 @@ class Run:
         ordinary = max(best.enough, best.error, forced, rounding)
         self._log.note(*swept.misfits(SURPRISE * ordinary * train.size))
         with self._budget.keeping(0, ranks_of(cut)):
-            finds, probe = search.finds(train, swept.sets(), ordinary, self._spread, missed, (), len(missed) > 0)
+            finds, probe = search.finds(train, swept.sets(), ordinary, self._spread.values, missed, (), len(missed) > 0)
             if len(finds := finds[: NEW_ANCHORS[1]]):
                 self._found = torch.cat([self._found, self._source.at(finds)])
                 search.taken(finds)
@@ -211,7 +223,8 @@ class Run:
             latest = self._unchecked.judged_by(self._check)
             best = latest if best is None or latest.error < best.error else best
         if best is not None:
-            incumbent = replace(incumbent, train=best.rounded[0], error=best.rounded[1], unrounded=best.unrounded)
+            error = best.final_error(self._check)
+            incumbent = replace(incumbent, train=best.cut[0], error=error, unrounded=best.unrounded)
         outcome = incumbent.outcome(self._check, reason)
         train, error = outcome.train, outcome.error
         if len(self._hinted):

@@ -16,10 +16,11 @@ from .control import Control
 # Shares of a bond's tolerance. Directions down to the first get rows. Those down to the second are kept where there
 # are rows to spare, since they show LU where the next ones lie.
 USEFUL, FAINT = 0.25, 1e-4
-SPARE_COLUMNS = 2  # a bond with fewer may have directions that its columns do not show
+SPARE_COLUMNS = 2, 1 / 16  # so many and this share; a bond with fewer may have directions that its columns do not show
 SPARE_ROWS = 2  # the fewest beyond the rank and the anchors
 ROWS_PER_DIRECTION = 1.125, 3  # for a smooth function, and for a fit to noise
-ABOVE_NOISE = 2  # times the lower quartile of the singular values, if that is noise
+UNEVEN = 1.2  # noise whose size varies with the point has a wider spectrum than white noise
+ABOVE_QUARTILE = 2  # for rounding errors, where a few of them do no harm, and the median may still be signal
 
 
 class Bond(NamedTuple):
@@ -44,21 +45,33 @@ class Rule:
         spare = max(self.control.spare, self.oversampling[k]) + self.anchors
         return min(self.most, int(ROWS_PER_DIRECTION[self.control.oversamples] * rank) + spare)
 
-    def bond(self, k: int, singular: Sequence[float], columns: int) -> Bond:
+    def bond(self, k: int, singular: Sequence[float], height: int, columns: int) -> Bond:
         """A bond is full if it needs nearly as many directions as it has `columns`. Then its rows double."""
         size, control = math.hypot(*singular) or 1.0, self.control
         values, floor = [value / size for value in singular], cutoff(self.precision, 2)
         share = control.tightness / math.sqrt(len(self.caps))
         tolerance = max(share * control.enough, control.tightness * NEAR * math.hypot(*values[self.caps[k] :]))
         rank, useful, faint = (needed(values, max(floor, part * tolerance)) for part in (1, USEFUL, FAINT))
-        is_full = rank + SPARE_COLUMNS > columns and not _at_most(self.shape[k + 1 :], columns)
-        if is_full and ((quartile := values[3 * len(values) // 4]) <= floor or control.oversamples):
-            clear = sum(value > ABOVE_NOISE * quartile for value in values)
-            useful = faint = max(1, clear, self.caps[k] * (self.caps[k] < rank))
-            is_full = False
+        is_full = rank + SPARE_COLUMNS[0] + int(SPARE_COLUMNS[1] * columns) > columns and not _at_most(
+            self.shape[k + 1 :], columns
+        )
+        tail = math.hypot(*values[len(values) // 2 :])
+        quartile, aspect = values[3 * len(values) // 4], len(values) / max(height, columns)
+        if control.oversamples and (is_full or tail <= 2 * control.noise):
+            noise = UNEVEN * _gavish_donoho(aspect) * values[len(values) // 2]
+        else:
+            noise = ABOVE_QUARTILE * quartile * (is_full and quartile <= floor)
+        if noise:
+            clear = max(1, sum(value > noise for value in values), self.caps[k] * (self.caps[k] < rank))
+            useful, faint, is_full = min(useful, clear), min(faint, clear), False
         rows = min(self.most, max(self.rows(k, useful), 2 * rank * is_full))
         kept = max(1, min(faint, rows - self.anchors - min(SPARE_ROWS, rows // 4)))
-        return Bond(kept, rows, math.hypot(*values[columns // 2 :]) * is_full)
+        return Bond(kept, rows, tail * is_full)
+
+
+def _gavish_donoho(aspect: float) -> float:
+    """Their threshold for white noise of unknown size, over the median singular value, at this ratio of the sides."""
+    return 1.43 + aspect * (1.82 + aspect * (0.56 * aspect - 0.95))
 
 
 def _at_most(shape: Sequence[int], count: int) -> bool:

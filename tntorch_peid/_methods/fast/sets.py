@@ -23,7 +23,7 @@ class Side(NamedTuple):
 
     rows: Rows
     interface: Tensor  # (count, rank): the train's orthonormal basis there
-    weights: Tensor  # (count,): one over the root of the density by which they were drawn
+    weights: Tensor  # (count,): one over the largest leverage scale of a row and of its ancestors
     anchors: Tensor  # (K,): which of the rows belongs to each anchor
 
 
@@ -48,14 +48,18 @@ class Chooser:
         """`count` rows after the orthonormal (r, n, r') `data` of core k. Given `pivots` take the place of LU's."""
         (_, size, rank), g = data.shape, self.group(k)
         candidates = ((side.interface * math.sqrt(size)) @ data.flatten(1)).view(-1, rank)
-        weights = leverage_scale(candidates).reciprocal_()
+        own, parents = leverage_scale(candidates).reciprocal_().view(-1, size), side.weights.unsqueeze(1)
+        # A row inherits the fit's error at its parent, which is as large as the parent's leverage. With the weight of
+        # an ordinary row, it would spread that error over the whole tensor.
+        weights = torch.minimum(own, parents).view(-1)
         anchors = self.anchors.select(1, g).add(side.anchors, alpha=size)
         if count >= candidates.shape[0]:
             picks = torch.arange(candidates.shape[0], device=data.device)
             return Side(self.blocks.extended(side.rows, g, picks, self.backward), candidates, weights, anchors)
         strong = strong_rows(candidates * weights.unsqueeze(1)) if pivots is None else self._places(side, g, pivots)
-        # The largest of log(U) / density, for uniform U, are a draw without replacement. They are all below 0.
-        keys = self.sampler.fractions(weights.shape[0]).log_().mul_(weights).mul_(weights)
+        # The odds of a row are its leverage over that of its parent, which was drawn by that already. The largest of
+        # log(U) / odds, for uniform U, are a draw without replacement. They are all below 0.
+        keys = own.div_(parents).square_().view(-1).mul_(self.sampler.fractions(weights.shape[0]).log_())
         keys.index_fill_(0, strong, 1.0).index_fill_(0, anchors, 2.0)
         picks = keys.topk(count, sorted=False).indices.sort().values
         rows = self.blocks.extended(side.rows, g, picks, self.backward)

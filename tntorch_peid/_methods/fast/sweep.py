@@ -106,7 +106,7 @@ def sweep(chooser: Chooser, columns: Sequence[Side], rule: Rule, blind: bool = F
         matrix.mul_(weights)
         triangle = torch.linalg.qr(matrix, mode="r").R if matrix.shape[0] > matrix.shape[1] else matrix
         _, singular, directions = torch.linalg.svd(triangle, full_matrices=False)
-        swept.bonds.append(bond := rule.bond(k, values := singular.tolist(), matrix.shape[1]))
+        swept.bonds.append(bond := rule.bond(k, values := singular.tolist(), *matrix.shape))
         singular, directions = singular[: bond.rank], directions[: bond.rank]
         if values[0] > TINY:
             # U = A V / s takes half the time of forming Q. It is orthonormal to rounding error over s_last / s_first.

@@ -60,9 +60,7 @@ class Search:
         source, log, done = self._source, self._log, self._log.paid.probes_done
         found = has_missed or len(self.reported) > 0
         lacking = self._least_spread - log.spread_count
-        scene = Scene(
-            source, self._sampler, train, sets, ordinary, spread_values, pivots, found, lacking
-        )
+        scene = Scene(source, self._sampler, train, sets, ordinary, spread_values, pivots, found, lacking)
         self._calibrate(scene)
         if len(finds := self._compare(scene, 0, blocks)):
             return finds, "known values"
