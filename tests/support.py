@@ -20,7 +20,7 @@ from tntorch_peid import PeidWarning, problems
 from .script import run_main
 
 PAPER_METHODS = ["par", "seq", "par2", "seq2", "round-par", "round-seq"]
-METHODS = ["auto", *PAPER_METHODS]
+METHODS = ["auto", "fast", *PAPER_METHODS]
 every_method = pytest.mark.parametrize("method", METHODS)
 
 hilbert = problems.hilbert(1, 1).function

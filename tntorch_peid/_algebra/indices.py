@@ -9,8 +9,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-FEW_COMPARISONS = 2**17  # of every row with every other, which then take less time than `unique` along an axis
-
 
 def empty_prefix(device: torch.device) -> Tensor:
     """The one index over no modes."""
@@ -38,9 +36,11 @@ def _first_occurrence(rows: Tensor) -> Tensor:
     order = torch.arange(len(rows), device=rows.device)
     if rows.numel() == 0:
         return torch.zeros_like(order)
-    if len(rows) * rows.numel() <= FEW_COMPARISONS:
-        return (rows.unsqueeze(1) == rows).all(2).byte().argmax(1)
-    groups = rows.unique(dim=0, return_inverse=True)[1]
+    # `unique` along an axis is ten times slower than on numbers, so as many columns as fit an int64 become one.
+    bits, groups = max(1, int(rows.max()).bit_length()), torch.zeros_like(order)
+    for part in rows.split(max(1, (63 - len(rows).bit_length()) // bits), 1):
+        shifts = bits * torch.arange(part.shape[1], device=rows.device)
+        groups = ((part << shifts).sum(1) + (groups << bits * part.shape[1])).unique(return_inverse=True)[1]
     return torch.full_like(order, len(rows)).scatter_reduce(0, groups, order, "amin")[groups]
 
 

@@ -62,14 +62,14 @@ def edges(scene: Scene) -> Tensor:
         scene.train, _evenly(scene.train, range(d - 1), count, scene.sampler), scene.sampler
     ).points
     variables = min(range(2, min(d, MOST_VARIABLES) + 1), key=lambda n: float(steps(points, n)[1].mean()))
-    found = points[:0]
+    found, seen, largest = points[:0], points[:0], 0.0
     for _ in range(d):
-        beside, sizes = steps(points, variables)
-        on_edge = (sizes > sizes.max() / 2).any(0)
-        known, found = len(found), distinct(torch.cat([found, points[on_edge]]))
-        if len(found) == known or len(found) > 2 * count:
+        known, seen = len(seen), distinct(torch.cat([seen, points]))
+        if len(seen) == known or len(found) > 2 * count:
             break
-        points = distinct(beside[:, on_edge].flatten(0, 1))
+        beside, sizes = steps(seen[known:], variables)
+        on_edge = (sizes > (largest := max(largest, float(sizes.max()))) / 2).any(0)
+        found, points = torch.cat([found, seen[known:][on_edge]]), beside[:, on_edge].flatten(0, 1)
     return scene.source.first_unused(found, count) if len(found) else found
 
 
