@@ -22,6 +22,7 @@ from .script import run_main
 PAPER_METHODS = ["par", "seq", "par2", "seq2", "round-par", "round-seq"]
 METHODS = ["auto", "fast", *PAPER_METHODS]
 every_method = pytest.mark.parametrize("method", METHODS)
+every_method_with_a_memo = pytest.mark.parametrize("method", ["auto", *PAPER_METHODS])
 
 hilbert = problems.hilbert(1, 1).function
 _CROSSES = {}

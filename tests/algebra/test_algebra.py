@@ -6,8 +6,10 @@ import torch
 
 from tntorch_peid._algebra import polynomials
 from tntorch_peid._algebra.canonical import Canonical
+from tntorch_peid._algebra.fusion import Fusion
+from tntorch_peid._algebra.indices import distinct, every_index
 from tntorch_peid._algebra.linalg import pseudo_inverse
-from tntorch_peid._algebra.train import entries, from_cores, left_orthogonal
+from tntorch_peid._algebra.train import entries, from_cores, left_orthogonal, reverse, to_dense
 
 from ..support import at, distance, full, random_cores
 
@@ -56,3 +58,27 @@ def test_a_rule_gives_back_a_polynomial():
     rule, coefficients = polynomials.fejer(15, CPU), torch.randn(15, 2)
     weighted = rule.evaluated(coefficients, rule.nodes) * rule.roots[:, None]
     assert distance(rule.coefficients(rule.spectrum(weighted)), coefficients) < 1e-14
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_fused_modes_hold_the_same_tensor(backward):
+    shape = [2, 3, 1, 9, 2, 2, 2, 2]
+    cores, fusion = random_cores(shape, [2, 4, 4, 5, 4, 3, 2], torch.complex128), Fusion(shape, 8, CPU)
+    fused, points = fusion.joined_train(from_cores(cores, torch.complex128)), every_index(shape, CPU)
+    assert fusion.shape == [6, 9, 8, 2]
+    assert torch.equal(fusion.split(fusion.joined(points)), points)
+    assert torch.allclose(entries(fused, fusion.joined(points)), full(cores).flatten())
+    fused = left_orthogonal(reverse(fused) if backward else fused)
+    for tolerance in (1e-12, 0.3):
+        split, lost = fusion.split_train(fused, backward, tolerance)
+        assert distance(to_dense(split.left), full(cores).flatten()) == pytest.approx(lost, rel=0.1, abs=1e-12)
+        assert (lost > 0.1) == (tolerance > 0.1)
+
+
+@pytest.mark.parametrize(("modes", "size"), [(3, 4), (200, 2), (12, 2**24)])
+def test_repeated_rows_are_found_in_any_of_their_indices(modes, size):
+    rows = torch.randint(size, (40, modes))
+    near = rows.clone()
+    near[torch.arange(40), torch.randint(modes, (40,))] ^= 1
+    rows = torch.cat([rows, near, rows[::3]])
+    assert distinct(rows).tolist() == list(map(list, dict.fromkeys(map(tuple, rows.tolist()))))

@@ -17,11 +17,11 @@ def test_refinement_stays_on_the_inputs_device(method, n):
     x = tn.rand([n] * 4, ranks_cp=2)
 
     def calls():
-        options = {"method": method, "seed": 0}
+        options, cache = {"method": method, "seed": 0}, None if method == "fast" else SampleCache()
         return [
             peid_refine(t, info, **options, return_info=True)[0],
             peid_refine(t, Pivots.from_tensor(t), lambda *v: a * hilbert(*v), [n] * 4, **options),
-            peid_refine(t, info, lambda *v: hilbert(*v).numpy(), **options, eps=1e-7, cache=SampleCache()),
+            peid_refine(t, info, lambda *v: hilbert(*v).numpy(), **options, eps=1e-7, cache=cache),
             peid_refine(t, info, lambda *v: (sum(v) > 2).double(), **options, max_evals=10**5),
             peid_refine(t, tensors=x, **options),
             peid_cross(hilbert, domain, **options),

@@ -8,7 +8,16 @@ import pytest
 import tntorch as tn
 import torch
 
-from tntorch_peid import PeidWarning, Pivots, greedy_cross, peid_cross, peid_refine, problems, sampled_error
+from tntorch_peid import (
+    PeidWarning,
+    Pivots,
+    SampleCache,
+    greedy_cross,
+    peid_cross,
+    peid_refine,
+    problems,
+    sampled_error,
+)
 
 from ..support import (
     METHODS,
@@ -88,8 +97,14 @@ def test_complex_values_for_a_real_tensor(start):
 
 
 OPTIONS = [
-    ({"method": "best"}, "method 'best'.*'auto', 'par', 'seq', 'par2', 'seq2', 'round-par', 'round-seq'"),
+    ({"method": "best"}, "method 'best'.*'auto', 'fast', 'par', 'seq', 'par2', 'seq2', 'round-par', 'round-seq'"),
     ({"function_arg": "rows"}, "function_arg 'rows'.*'vectors', 'matrix'"),
+    ({"method": "fast", "cache": SampleCache()}, "method='fast' .* cannot take a cache. Pass method='auto'"),
+    ({"method": "fast", "on_failure": "skip"}, "cannot take on_failure='skip'. Pass method='auto'"),
+    (
+        {"function_arg": "indices", "domain": None, "tensors": tn.ones([12] * 4)},
+        "function_arg='indices' needs a domain",
+    ),
     ({"oversampling": -1}, "oversampling must be at least 0, found -1"),
     ({"oversampling": [1, 2]}, "oversampling has 2 entries.*3 bonds"),
     ({"oversampling": [1, 2.5, 1]}, r"oversampling\[1\] must be an int, found 2.5"),

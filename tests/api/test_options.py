@@ -11,9 +11,24 @@ import tntorch as tn
 import torch
 
 import tntorch_peid
-from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, problems
+from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, problems, sampled_error
 
-from ..support import Counted, all_distinct, at, axes, dense, distance, equal, error, every_method, full, hilbert, ranks
+from ..support import (
+    Counted,
+    all_distinct,
+    at,
+    axes,
+    dense,
+    distance,
+    equal,
+    error,
+    every_method,
+    every_method_with_a_memo,
+    full,
+    hilbert,
+    ranks,
+    unwarned,
+)
 
 TIMES = torch.linspace(0, 3, 50, dtype=torch.float64)
 
@@ -41,7 +56,7 @@ def test_a_trajectory_is_paid_for_once():
     assert all_distinct(counted)
 
 
-@every_method
+@every_method_with_a_memo
 def test_outputs_with_a_cache_and_an_executor(method, tmp_path):
     counted, domain, truth = Counted(decays), axes(4, 12), with_outputs(decays, axes(4, 12))
     with ThreadPoolExecutor(2) as pool:
@@ -153,3 +168,38 @@ def test_the_arguments_of_tn_cross_that_have_a_meaning():
 
 def test_version():
     assert re.fullmatch(r"\d+\.\d+\.\d+", tntorch_peid.__version__)
+
+
+@every_method
+def test_a_function_of_indices(method):
+    """The float32 coordinates of this domain are not distinct, and so could not stand for the indices."""
+    values, domain = dense(hilbert, axes(4, 14)), [1e9 + torch.arange(14.0)] * 4
+    torch.set_default_dtype(torch.float32)
+
+    def function(index):
+        assert (index.dtype, index.shape[1]) == (torch.int64, 4)
+        found = values[tuple(index.T)]
+        index.zero_()
+        return found
+
+    options = {"method": method, "seed": 0, "return_info": True}
+    result, info = peid_cross(function, domain, function_arg="indices", record_samples=True, **options)
+    assert error(result, values) < 2e-6
+    assert info["sample_positions"].dtype == torch.int64
+    assert error(peid_refine(result, info, ranks_tt=3, **options)[0], values) < 1e-3
+    assert sampled_error(result, info) < 2e-6
+
+
+def test_indices_with_a_cache_a_gradient_and_failures(tmp_path):
+    a, values = torch.ones((), requires_grad=True), dense(hilbert, axes(4, 14))
+    source = {"domain": [14] * 4, "function_arg": "indices", "seed": 0, "return_info": True}
+    for _ in range(2):
+        result, info = peid_cross(lambda i: values[tuple(i.T)], cache=SampleCache(tmp_path / "c"), **source)
+    assert info["nsamples"] == 0
+    assert error(result, values) < 1e-6
+    result = peid_cross(lambda i: a * values[tuple(i.T)], **source)[0]
+    assert torch.autograd.grad(full(result).sum(), a)[0] == pytest.approx(float(values.sum()), rel=1e-5)
+    with unwarned():
+        info = peid_cross(lambda i: values[tuple(i.T)] / (i.sum(1) < 50), on_failure="skip", **source)[1]
+    assert info["failed"].dtype == torch.int64
+    assert len(info["failed"]) and info["failed"].sum(1).min() >= 50

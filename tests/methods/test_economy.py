@@ -8,12 +8,12 @@ from benchmarks.field_cases import FIELD
 from benchmarks.trap_cases import TRAPS
 from tntorch_peid import peid_cross, peid_refine, problems, sampled_error
 
-from ..support import Counted, all_distinct, axes, dense, error, every_method, hilbert, ranks, unwarned
+from ..support import Counted, all_distinct, axes, dense, error, every_method_with_a_memo, hilbert, ranks, unwarned
 
 QUIET = {"seed": 1, "suppress_warnings": True, "return_info": True}
 
 
-@every_method
+@every_method_with_a_memo
 @pytest.mark.parametrize("domain", [axes(4, 16), axes(16, 2)], ids=["long", "binary"])
 def test_no_point_is_evaluated_twice_without_a_cache(method, domain):
     counted = Counted(hilbert)

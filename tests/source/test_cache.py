@@ -18,7 +18,7 @@ from ..support import (
     dense,
     equal,
     error,
-    every_method,
+    every_method_with_a_memo,
     full,
     hilbert,
     run_script,
@@ -31,7 +31,7 @@ def path(tmp_path):
     return tmp_path / "samples.db"
 
 
-@every_method
+@every_method_with_a_memo
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_no_point_is_evaluated_twice(method, on_disk, start, path):
     cache, counted = SampleCache(path if on_disk else None), Counted(hilbert)
@@ -86,7 +86,7 @@ peid.peid_cross(function, [20] * 4, seed=0, batch_size=200, cache=peid.SampleCac
     assert 0 < kept == whole["nsamples"] - info["nsamples"]
 
 
-@every_method
+@every_method_with_a_memo
 def test_cached_points_do_not_count_against_the_budget(method, start):
     options = {"method": method, "seed": 0, "cache": SampleCache()}
     with unwarned():

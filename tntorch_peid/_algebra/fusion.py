@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .canonical import Canonical
-from .linalg import apply_left, left_singular, rank_within
+from .linalg import apply_left, left_singular, needed, shares
 from .train import Core, Train
 
 
@@ -54,13 +54,14 @@ class Fusion:
     def joined_train(self, train: Train) -> Train:
         return list(map(Core, self.joined_cores([core.projected(None).data for core in train])))
 
-    def split_train(self, train: Train, backward: bool, tolerance: float) -> Canonical:
+    def split_train(self, train: Train, backward: bool, tolerance: float) -> tuple[Canonical, float]:
         """The train of the modes, by TT-SVD from the far end of a left-orthogonal `train` of the groups.
 
-        That one is of the reversed tensor if `backward`. Each bond drops a relative `tolerance`.
+        That one is of the reversed tensor if `backward`. Each bond drops a relative `tolerance`. Also gives the
+        relative error of that.
         """
         split: Train = []
-        rest = train[-1].data.new_ones(1, 1)
+        rest, lost = train[-1].data.new_ones(1, 1), 0.0
         for core, group in zip(train[::-1], self.groups if backward else self.groups[::-1], strict=True):
             sizes = self.modes[group.start : group.stop]
             if backward:
@@ -74,7 +75,9 @@ class Fusion:
                     split.append(Core(matrix.view(-1, size, 1)))
                     break
                 basis, values = left_singular(matrix)
-                basis = basis[:, : rank_within(values, tolerance)]
+                spectrum = shares(values)
+                rank = needed(spectrum, tolerance)
+                basis, lost = basis[:, :rank], math.hypot(lost, *spectrum[rank:])
                 split.append(Core(basis.reshape(len(rest), size, -1)))
                 rest = basis.mH @ matrix
-        return Canonical.of(split) if backward else Canonical.of(split).reversed()
+        return Canonical.of(split) if backward else Canonical.of(split).reversed(), lost

@@ -107,10 +107,16 @@ def needed(values: Sequence[float], tail: float) -> int:
     return 1
 
 
+def shares(values: Tensor) -> list[float]:
+    """Singular values over their norm; zeros stay zeros."""
+    listed = values.tolist()
+    size = math.hypot(*listed) or 1.0
+    return [value / size for value in listed]
+
+
 def rank_within(values: Tensor, tolerance: float) -> int:
     """`needed` for a relative error."""
-    listed = values.tolist()
-    return needed(listed, tolerance * math.hypot(*listed))
+    return needed(shares(values), tolerance)
 
 
 def strong_rows(matrix: Tensor) -> Tensor:

@@ -107,10 +107,11 @@ def peid_refine(
         pivots = resolve_pivots(info, sampled.shape, [core.shape[2] for core in cores[:-1]])
         one_of(method, "method", METHODS)
         job = Job(origin, sampled, options, cores, pivots, getattr(info, "remains", None))
-        if job.method == "auto" and not isinstance(info, Pivots):
-            job = replace(job, pivots=None)  # what a cross's pivots know is in its train
-        elif job.method == "fast":
+        if job.method == "fast":
             job = replace(job, remains=None)  # it keeps no samples, and takes none over
+        if pivots is not None and not isinstance(info, Pivots):
+            # What a cross's pivots know is in its train. The fast method still saves a choice of columns by them.
+            job = replace(job, pivots={"auto": None, "fast": pivots._replace(left=[])}.get(job.method, pivots))
         return run(job).deliver()
 
 

@@ -49,18 +49,23 @@ class Candidate:
         return replace(self, error=error, bound=error)
 
     @functools.cached_property
-    def unrounded(self) -> Canonical:
-        """The train of the tensor's own modes."""
+    def _split(self) -> tuple[Canonical, float]:
         tolerance = max(self.task.source.floor, NEGLIGIBLE * self.enough / math.sqrt(len(self.fusion.modes) - 1))
         return self.fusion.split_train(self.train, self.backward, tolerance)
+
+    @property
+    def unrounded(self) -> Canonical:
+        """The train of the tensor's own modes, without its negligible directions."""
+        return self._split[0]
 
     @functools.cached_property
     def cut(self) -> tuple[Train, float]:
         """The train to return, and its relative distance from `unrounded`."""
-        return self.task.target.cut(self.unrounded, self.bound)
+        return self.task.target.cut(self.unrounded, math.hypot(self.bound, self._split[1]))
 
     def final_error(self, check: Check) -> float:
-        """That of the cut. Where the error before it is not small, the cut may drop some of that, as only points show."""
+        """That of the cut. If the error before it is not small, the cut may drop some, which only points can show."""
+        error = math.hypot(self.error, self._split[1])
         if self.error <= self.enough:
-            return math.hypot(self.error, self.cut[1])
-        return check.error_after(self.unrounded.right, self.error, *self.cut, self.size)
+            return math.hypot(error, self.cut[1])
+        return check.error_after(self.unrounded.right, error, *self.cut, self.size)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.fusion import Fusion
+from ..._algebra.indices import crossed
 from ..._algebra.linalg import norm, ratio
 from ..._algebra.train import Train, entries, ranks_of, reverse
 from ..._errors import OverBudget, OverMemory
@@ -131,11 +132,12 @@ class Run:
         return wanted if limit is None else min(wanted, max(FEWEST_POINTS, limit // BUDGET_CHECKS))
 
     @property
-    def _likely_ranks(self) -> list[int] | None:
+    def _likely_ranks(self) -> list[int]:
         """Those of the result, whose gradient a budget must keep affordable."""
-        if not self._budget.binds or (latest := self._unchecked or self._best) is None:
-            return self._target.likely_ranks(self._task.start)
-        return self._target.likely_ranks(reverse(latest.train) if latest.backward else latest.train)
+        train = self._task.start
+        if self._budget.binds and (latest := self._unchecked or self._best) is not None:
+            train = reverse(latest.train) if latest.backward else latest.train
+        return self._target.likely_ranks(train) or self._target.least_ranks
 
     def _keeping(self, check: bool) -> AbstractContextManager[None]:
         """The gradient stays affordable, and perhaps the next check."""
@@ -148,6 +150,9 @@ class Run:
         values = self._spread.add(points, points.new_ones(len(points), dtype=torch.float64), 1).values
         self._log.note(points, values)
         anchors = points[values.abs().argmax(), None]
+        # The search will compare the train with the entries at which given pivots cross.
+        if crossings := list(map(crossed, *self._task.pivots or ([], []))):
+            self._log.at(torch.cat(crossings).to(source.device))
         if len(hints):
             self._hinted = self._log.at(hints)
             anchors = torch.cat([anchors, hints[self._hinted.abs().argsort()[-NEW_ANCHORS[0] :]]])
@@ -214,7 +219,7 @@ class Run:
         return self.outcome(reason)
 
     def preview(self) -> Outcome | None:
-        return self.outcome("running") if len(self._check.values) else None
+        return self.outcome("running") if self.has_train or (self._task.start and len(self._check.values)) else None
 
     def outcome(self, reason: str) -> Outcome:
         """It takes no sample and no random draw, and changes nothing. An unchecked train competes on the old points."""

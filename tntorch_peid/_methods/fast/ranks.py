@@ -45,10 +45,12 @@ class Rule:
         spare = max(self.control.spare, self.oversampling[k]) + self.anchors
         return min(self.most, int(ROWS_PER_DIRECTION[self.control.oversamples] * rank) + spare)
 
-    def bond(self, k: int, singular: Sequence[float], height: int, columns: int) -> Bond:
-        """A bond is full if it needs nearly as many directions as it has `columns`. Then its rows double."""
-        size, control = math.hypot(*singular) or 1.0, self.control
-        values, floor = [value / size for value in singular], cutoff(self.precision, 2)
+    def bond(self, k: int, values: Sequence[float], height: int, columns: int) -> Bond:
+        """From the relative singular `values` of a fitted block of this shape.
+
+        A bond is full if it needs nearly as many directions as it has columns. Then its rows double.
+        """
+        control, floor = self.control, cutoff(self.precision, 2)
         share = control.tightness / math.sqrt(len(self.caps))
         tolerance = max(share * control.enough, control.tightness * NEAR * math.hypot(*values[self.caps[k] :]))
         rank, useful, faint = (needed(values, max(floor, part * tolerance)) for part in (1, USEFUL, FAINT))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import apply_left
+from ..._algebra.linalg import apply_left, shares
 from ..._algebra.train import Core, Train
 from ..._source.patch import Selection
 from ..search.scene import Sets
@@ -106,9 +106,9 @@ def sweep(chooser: Chooser, columns: Sequence[Side], rule: Rule, blind: bool = F
         matrix.mul_(weights)
         triangle = torch.linalg.qr(matrix, mode="r").R if matrix.shape[0] > matrix.shape[1] else matrix
         _, singular, directions = torch.linalg.svd(triangle, full_matrices=False)
-        swept.bonds.append(bond := rule.bond(k, values := singular.tolist(), *matrix.shape))
+        swept.bonds.append(bond := rule.bond(k, shares(singular), *matrix.shape))
         singular, directions = singular[: bond.rank], directions[: bond.rank]
-        if values[0] > TINY:
+        if float(singular[0]) > TINY:
             # U = A V / s takes half the time of forming Q. It is orthonormal to rounding error over s_last / s_first.
             basis = matrix @ (directions.mH / singular)
         else:

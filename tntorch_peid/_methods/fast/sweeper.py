@@ -19,7 +19,7 @@ from .sets import Chooser, Side
 from .sweep import Swept, sweep
 
 FIRST_COLUMNS = 12  # the fewest without an input; with fewer, most functions need one more sweep
-FIRST_SHARE = 0.25, 0.7  # of a budget, for the first sweep without an input and with one
+FIRST_SHARE = 0.9  # of a budget, for the first sweep; one sweep gets more out of a small budget than two
 HEADROOM = 0.125, 0.375  # of the ranks: the further directions that the first sweep expects, for an eps and for ranks
 MOST_ANCHORS = 16  # the latest; a feature that the train has taken in keeps its rows by their leverage
 
@@ -59,7 +59,7 @@ class Sweeper:
     def _first_columns(self, control: Control, start: Train | None) -> list[Side]:
         """By a cross's pivots, by the input's own, by those of the trains that are the arguments, or else at random."""
         task, fusion, source = self._task, self._blocks.fusion, self._task.source
-        allowed = FIRST_SHARE[start is not None] * source.budget.available()
+        allowed = FIRST_SHARE * source.budget.available()
         rule = self._rule(control, True, max(len(self._anchors) + 1, affordable_rows(self._prices, None, allowed)))
         if start is not None:
             guide = left_orthogonal(reverse(fusion.joined_train(start)))
