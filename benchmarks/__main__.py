@@ -20,6 +20,7 @@ from . import (
     quick,
     scale,
     simulators,
+    speed,
     storage,
     surrogates,
     trap_families,
@@ -29,7 +30,8 @@ DEFAULT = [
     *(fixed_ranks.smooth, fixed_ranks.rough, fixed_ranks.six, field.field, field.traps, field.tightening),
     *(surrogates.surrogates, budgets.equal_cost, budgets.budget, scale.growth, scale.largest, scale.workers),
     *(storage.cache, trap_families.families, fresh_traps.fresh, simulators.simulators, paper.starts),
-    *(awkward.noise, awkward.failures, awkward.orders, batches.cluster, batches.elementwise, batches.dask),
+    *(awkward.noise, awkward.failures, awkward.orders, batches.cluster, batches.dask),
+    *(speed.elementwise, speed.seconds, speed.time_loop, speed.products, speed.fast_growth),
 ]
 SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, quick.quick]}
 

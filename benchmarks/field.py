@@ -9,7 +9,6 @@ from statistics import geometric_mean, median
 from tntorch_peid import greedy_cross, peid_cross, peid_refine
 
 from . import judge, peers
-from .batches import FEW_SEEDS, LARGE_BATCH
 from .field_cases import FIELD, Field
 from .harness import Run, measure, table
 from .trap_cases import HALF_SEEN, RELATIVES, TRAPS, Trap
@@ -27,7 +26,7 @@ def field(seeds: int) -> None:
     """Ours over all seeds, beside one run of each other library."""
 
     def rows() -> Iterator[list[object]]:
-        gains, speeds = [], []
+        gains = []
         for problem in FIELD.values():
             runs, fewest = _ours(problem, seeds), judge.rounded(problem.reference, eps=problem.eps)
             count, worst = median(r.evaluations for r in runs), max(problem.error(r.tensor.cores) for r in runs)
@@ -41,21 +40,12 @@ def field(seeds: int) -> None:
                 for train, paid in ((cores, points), (theirs.tensor.cores, theirs.evaluations))
             ]
             gains.append(problem.peer / count)
-            large = _ours(problem, min(seeds, FEW_SEEDS), min_batch=LARGE_BATCH)
-            speeds.append([theirs.seconds / median(run.seconds for run in own) for own in (runs, large)])
             ours = [worst / problem.eps, f"{min(excess):+d} to {max(excess):+d}", round(count)]
-            yield [problem.name, problem.eps, *ours, problem.peer, gains[-1], *others, *speeds[-1]]
-        yield [
-            "geometric mean",
-            *[""] * 5,
-            geometric_mean(gains),
-            "",
-            "",
-            *map(geometric_mean, zip(*speeds, strict=True)),
-        ]
+            yield [problem.name, problem.eps, *ours, problem.peer, gains[-1], *others]
+        yield ["geometric mean", *[""] * 5, geometric_mean(gains), "", ""]
 
     header = ["problem", "eps", "worst error / eps", "ranks - TT-SVD's", "evaluations", "best peer", "peer / ours"]
-    table("field", [*header, "teneva", "tn.cross", "faster than tn.cross", f"at min_batch={LARGE_BATCH}"], rows())
+    table("field", [*header, "teneva", "tn.cross"], rows())
 
 
 def _right(trap: Trap, call: Callable[[int], judge.Train], seeds: int) -> int:
@@ -83,10 +73,15 @@ def traps(seeds: int) -> None:
             )
             others = [_right(trap, call, few) if trap in TRAPS else "" for call in calls]
             right = sum(error <= RIGHT for error in errors)
-            yield [trap.name, right, max(errors), round(median(run.evaluations for run in runs)), *others]
+            fast = sum(trap.error(run.tensor.cores) <= RIGHT * trap.eps for run in _ours(trap, seeds, method="fast"))
+            yield [trap.name, right, max(errors), round(median(run.evaluations for run in runs)), fast, *others]
 
     others = [f"{name}, of {few}" for name in ("greedy_cross", "teneva", "tn.cross")]
-    table("traps", ["trap", f"right, of {seeds}", "worst error / eps", "evaluations", *others], rows())
+    table(
+        "traps",
+        ["trap", f"right, of {seeds}", "worst error / eps", "evaluations", f"fast, of {seeds}", *others],
+        rows(),
+    )
 
 
 def tightening(seeds: int) -> None:

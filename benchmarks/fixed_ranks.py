@@ -47,10 +47,23 @@ def _report(name: str, group: dict[str, Case], seeds: int) -> None:
             speed = median(run.seconds for run in rivals) / median(run.seconds for run in runs)
             gains.append((counts[2] / counts[1], counts[2] / (counts[0] + counts[1]), speed))
             accuracy = median(before), f"{median(errors):.3f}", f"{max(errors):.3f}", max(map(truediv, errors, before))
-            yield [case.name, *accuracy, median(theirs), round(counts[0]), round(counts[1]), *gains[-1]]
-        yield ["geometric mean", *[""] * 7, *map(geometric_mean, zip(*gains, strict=True))]
+            fast = max(
+                case.error(refined(start, seed, method="fast").tensor.cores) for seed, start in enumerate(starts)
+            )
+            yield [case.name, *accuracy, f"{fast / case.best:.3f}", median(theirs), *map(round, counts[:2]), *gains[-1]]
+        yield ["geometric mean", *[""] * 8, *map(geometric_mean, zip(*gains, strict=True))]
 
-    header = ["problem", "input", "auto", "worst", "worst / input", "rival", "input's evaluations", "auto's"]
+    header = [
+        "problem",
+        "input",
+        "auto",
+        "worst",
+        "worst / input",
+        "fast's worst",
+        "rival",
+        "input's evaluations",
+        "auto's",
+    ]
     table(name, [*header, "rival's / auto's", "rival's / both", "faster"], rows())
 
 

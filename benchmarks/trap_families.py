@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from statistics import median
 
 import numpy as np
@@ -76,15 +76,19 @@ def families(seeds: int) -> None:
 
 
 def report(title: str, kinds: dict[str, Callable[[Generator], Trap]], seeds: int) -> None:
-    def rows() -> Iterator[list[object]]:
-        for number, (name, draw) in enumerate(kinds.items()):
-            wrong, silent, counts = 0, 0, []
-            for seed in range(MEMBERS * seeds):
-                trap = draw(np.random.default_rng([number, seed]))
-                result, info = peid_cross(**trap.source, eps=trap.eps, seed=seed, return_info=True)
-                missed = not trap.error(result.cores) <= RIGHT * trap.eps
-                wrong, silent = wrong + missed, silent + (missed and info["stop_reason"] == "eps")
-                counts.append(info["nsamples"])
-            yield [name, len(counts) - wrong, silent, round(median(counts))]
+    def figures(number: int, draw: Callable[[Generator], Trap], method: str) -> list[int]:
+        wrong, silent, counts = 0, 0, []
+        for seed in range(MEMBERS * seeds):
+            trap = draw(np.random.default_rng([number, seed]))
+            result, info = peid_cross(**trap.source, eps=trap.eps, method=method, seed=seed, return_info=True)
+            missed = not trap.error(result.cores) <= RIGHT * trap.eps
+            wrong, silent = wrong + missed, silent + (missed and info["stop_reason"] == "eps")
+            counts.append(info["nsamples"])
+        return [len(counts) - wrong, silent, round(median(counts))]
 
-    table(title, ["family", f"right, of {MEMBERS * seeds}", 'wrong, and said "eps"', "evaluations"], rows())
+    rows = (
+        [name, *figures(number, draw, "auto"), *figures(number, draw, "fast")]
+        for number, (name, draw) in enumerate(kinds.items())
+    )
+    own = [f"right, of {MEMBERS * seeds}", 'wrong, and said "eps"', "evaluations"]
+    table(title, ["family", *own, *(f"fast: {column}" for column in own)], rows)

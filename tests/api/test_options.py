@@ -186,7 +186,7 @@ def test_a_function_of_indices(method):
     result, info = peid_cross(function, domain, function_arg="indices", record_samples=True, **options)
     assert error(result, values) < 2e-6
     assert info["sample_positions"].dtype == torch.int64
-    assert error(peid_refine(result, info, ranks_tt=3, **options)[0], values) < 1e-3
+    assert error(peid_refine(result, info, eps=1e-9, seed=0), values) < 1e-9
     assert sampled_error(result, info) < 2e-6
 
 

@@ -291,7 +291,7 @@ def test_rmax_max_iter_and_oversampling():
         early = peid_cross(*problems.hilbert(10, 100), eps=1e-8, max_iter=1, return_info=True, **FAST)[1]
     assert (ranks(capped), info["stop_reason"], early["stop_reason"]) == ([4] * 3, "rmax", "max_iter")
     assert error(capped, truth := dense(wave, axes(4, 30))) < 1.05 * best(truth, [4] * 3)
-    assert peid_cross(**source, oversampling=30)[1]["nsamples"] > 2 * peid_cross(**source)[1]["nsamples"]
+    assert peid_cross(**source, oversampling=60)[1]["nsamples"] > 2 * peid_cross(**source)[1]["nsamples"]
 
 
 def test_a_value_that_is_not_finite_is_named():

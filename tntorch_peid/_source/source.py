@@ -102,8 +102,8 @@ class Source:
 
     @property
     def effort(self) -> float:
-        """`used`, less about what only filled requests. Checks and searches grow with it."""
-        return self.used**2 / (self.used + 4 * (self.evaluation.min_batch - 1) or 1)
+        """The number of points that a search takes its share of."""
+        return self.used
 
     @property
     def all_zero(self) -> bool:

@@ -16,7 +16,6 @@ AMPLE = 4  # times the samples so far; a budget with so much left affords a full
 TIGHTER = 0.7  # the bond tolerance's fall after a failed check: more overshoots, less needs more checks
 SETTLED = 1.03  # a sweep that grows the blocks by less has little left to change
 NOISY_FIT = 1.8  # times the measured noise; a train with this error is 1.5 times the noise from the clean function
-EXTRA = 0.4  # of the ranks, in spare rows, where samples cost nothing; a failed check costs more time than they do
 WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
 ROWS_PER_RANK = 3  # a fit then amplifies noise by a fifth, of which rounding removes most
 DEPTH = 0.01  # of the bond tolerance; samples, or an input's spectrum, can understate a direction by about this much
@@ -76,7 +75,7 @@ class Control:
             self._tightness, self._next_stage = self._target.tightness, DESCENT * error
             self._descend_to(self._descent * self.tail)
             return False
-        self._tightness *= TIGHTER ** (self._target.haste + 2 * self._plenty)
+        self._tightness *= TIGHTER**self._target.haste
         self._descend_to(0.0)
         return error > self.tolerance
 
@@ -109,17 +108,7 @@ class Control:
             return list(map(math.ceil, self._widths))
         bonds = zip(self._expected, self._spectra, self._spare, self._least, strict=True)
         return [
-            max(
-                least,
-                int(
-                    min(
-                        needed(values, self.bond_tolerance), len(seen) + max(1, int(len(seen) * (1 + self._plenty) / 2))
-                    )
-                    * (1 + EXTRA * self._plenty)
-                )
-                + spare
-                + 1,
-            )
+            max(least, min(needed(values, self.bond_tolerance), len(seen) + max(1, len(seen) // 2)) + spare + 1)
             for values, seen, spare, least in bonds
         ]
 
@@ -162,15 +151,6 @@ class Control:
         self.tail = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
 
     @property
-    def _plenty(self) -> float:
-        """From 0 to 1 as min_batch comes near the samples so far, so that more of those cost next to nothing."""
-        return (
-            0.0
-            if self._source.budget.binds
-            else min(1.0, AMPLE * (self._source.evaluation.min_batch - 1) / (self._source.used + 1))
-        )
-
-    @property
     def _descent(self) -> float:
         """The nearer the end of the budget, the shorter the steps: down to a half."""
         if self._source.evaluation.min_batch > 1 and not self._source.budget.binds:
@@ -193,5 +173,5 @@ class Control:
         return max(
             self._source.floor,
             self._source.noise,
-            self._tightness * tolerance / math.sqrt(len(self._spectra)) / (1 + self._plenty),
+            self._tightness * tolerance / math.sqrt(len(self._spectra)),
         )

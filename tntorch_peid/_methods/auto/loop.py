@@ -14,7 +14,7 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
-from ..check import LEAST_CHECK, Proposal, difference, least_error
+from ..check import Proposal, difference, least_error
 from ..incumbent import Incumbent
 from ..sample_log import Sampled, SampleLog
 from ..search.driver import Search
@@ -44,8 +44,7 @@ class Run:
         self._task, self._source, self._target, self._budget = task, task.source, task.target, task.source.budget
         self._log = log
         self._validation = Validation(task, log)
-        at_once = task.source.evaluation.min_batch > 2 * LEAST_CHECK
-        self._search = Search(log, task.sampler, None, task.least_spread, at_once)
+        self._search = Search(log, task.sampler, None, task.least_spread)
         self._incumbent, self._state = Incumbent.of(task), stopping.State()
         self._baselines: dict[int, Train] = {}  # the best train at each check that stopping may ask for
         self._train: Canonical | None = None  # the last sweep's, unrounded
@@ -144,9 +143,7 @@ class Run:
     def _whole_grid_is_near(self) -> bool:
         """Whether the rest of the grid costs no more than what was spent, or than a check and a search would."""
         used, affordable = self._source.used, self._budget.available(Reserve(0, self._likely_ranks))
-        near = math.prod(self._source.grid_shape) <= min(
-            max(LEAST_EFFORT // 2, 2 * used, 2 * self._source.evaluation.min_batch), used + affordable
-        )
+        near = math.prod(self._source.grid_shape) <= min(max(LEAST_EFFORT // 2, 2 * used), used + affordable)
         return near or len(self._source.shape) == 1
 
     def _sweep(self) -> bool:

@@ -16,7 +16,7 @@ FIRST_LOOK, LOOK_AGAIN = 1200, 1.5  # samples, and their growth between looks
 LOW_RANK = 4  # up to which no order would save much
 CLEAR_GAIN = 1.4  # in the size of a coarse train; a smaller one is often gone at the final accuracy
 WORK = 3e5  # multiplications of a search, for each sample so far; a small share of the cross's own time
-DEAR, CHEAP = 30_000, 2048  # the samples from which on a run is dear, unless its min_batch says that they are cheap
+DEAR = 30_000  # samples
 ADVISED_GAIN, COARSE = 4, 1e-4  # from which on an order is logged, and the error at which it is looked for
 
 
@@ -45,13 +45,7 @@ def worthwhile_order(task: Task, train: Canonical, error: float, spent: int) -> 
 def advise_order(task: Task, outcome: Outcome) -> None:
     """For a grid whose order is the user's: log a far better one, after a dear run."""
     source, modes = task.source, len(task.source.grid_shape)
-    if (
-        source.evaluation.min_batch >= CHEAP
-        or source.budget.spent < DEAR
-        or modes < 3
-        or max(ranks_of(outcome.train)) <= 2 * LOW_RANK
-        or not outcome.error < 1
-    ):
+    if source.budget.spent < DEAR or modes < 3 or max(ranks_of(outcome.train)) <= 2 * LOW_RANK or not outcome.error < 1:
         return
     train = Canonical.of(left_orthogonal(outcome.train))
     order, gain = better_order(train, min(0.3, max(outcome.error, COARSE)), modes, WORK / 30 * source.used, screen=True)

@@ -25,7 +25,6 @@ from .skeleton import Skeleton
 
 TYPICAL = 2  # first pivots that are drawn by the function's square; a third mostly ends as a row too many
 WHOLE_MODES = 16  # fibres; if min_batch holds so many, testing a basis would cost more requests than it saves
-LONGEST_WHOLE = 64  # points; on a longer mode, a basis saves more time in the algebra than its tests take
 COARSER = 0.8  # of the largest rank, where no sweep is affordable; it halves the price
 SWEEP_SHARE = 0.7  # of a budget, for the first sweep from an input; fibres and a second sweep take the rest
 
@@ -61,7 +60,7 @@ def _skeleton(
     source = task.source
     blocks = [Block(k, Mode.empty(len(known), source.dtype, source.device), known) for k, known in enumerate(fibres)]
     for block in blocks:
-        if block.mode.size <= min(LONGEST_WHOLE, source.evaluation.min_batch / WHOLE_MODES) and not source.budget.binds:
+        if block.mode.size <= source.evaluation.min_batch / WHOLE_MODES and not source.budget.binds:
             block.mode = Mode.whole(torch.arange(block.mode.size, device=source.device))
     if source.outputs is not None:
         blocks[-1].mode = Mode.whole(torch.arange(source.outputs, device=source.device))

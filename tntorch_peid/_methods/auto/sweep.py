@@ -15,7 +15,7 @@ from ..._algebra.linalg import apply_left, left_singular, needed, norm, pseudo_i
 from ..._source.source import Source
 from ..check import Check
 from ..search.scene import CONCENTRATED
-from ..target import LEAST_EFFORT, UNLIMITED
+from ..target import UNLIMITED
 from .block import Block
 from .control import AMPLE, DEPTH, Control
 from .gaps import spare_rows
@@ -54,12 +54,10 @@ def plan_request(skeleton: Skeleton, control: Control) -> list[int] | None:
         return (block_sizes(source.shape, counts, points) - paid) / (source.outputs or 1)
 
     counts = list(map(max, held, control.forecast()))
-    # Rows that are chosen from a train of rank 1 are poor, so the first request stays small.
-    full = least if paid else min(least, max(LEAST_EFFORT, least // 8))
     if price(counts) > ALONE * least * len(points):
         return None
     for _ in range(max(held) + MOST_FILL):
-        if price(more := [count + 1 for count in counts]) > full:
+        if price(more := [count + 1 for count in counts]) > least:
             break
         counts = more
     return counts if price(counts) <= source.budget.available() / AMPLE else None

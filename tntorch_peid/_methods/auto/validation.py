@@ -35,7 +35,7 @@ class Validation:
         """The points of the next check."""
         budget = self._source.budget
         full = min(self._source.evaluation.min_batch, 2 * LEAST_CHECK)
-        wanted = max(LEAST_CHECK, full, self._task.least_check, int(CHECK_SHARE * self._source.effort))
+        wanted = max(LEAST_CHECK, full, self._task.least_check, int(CHECK_SHARE * self._source.used))
         return min(wanted, max(FIRST_POINTS, (budget.limit or 0) // BUDGET_CHECKS)) if budget.binds else wanted
 
     def start(self) -> None:

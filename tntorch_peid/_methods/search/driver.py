@@ -20,7 +20,7 @@ from ..target import SURPRISE
 from .probes import PROBES, Probe
 from .scene import Scene, Sets
 
-SHARED_STAGES = 3  # the later ones need values to choose their points
+KNOWN = "known values"  # in place of a probe's name
 MOST_FINDS = 256  # the others are nearly all repeats of these
 
 
@@ -35,6 +35,7 @@ class Search:
         least_spread: int = 0,
         at_once: bool = False,
     ) -> None:
+        """With `at_once`, the known values and all probes are one stage. That takes more points, and less time."""
         self._log, self._sampler, self._source = log, sampler, log.source
         self._least_spread, self._at_once = least_spread, at_once
         self._probes = PROBES if probes is None else probes
@@ -62,32 +63,31 @@ class Search:
         lacking = self._least_spread - log.spread_count
         scene = Scene(source, self._sampler, train, sets, ordinary, spread_values, pivots, found, lacking)
         self._calibrate(scene)
-        if len(finds := self._compare(scene, 0, blocks)):
-            return finds, "known values"
+        if len(finds := pivots[:0] if self._at_once else self._compare(scene, 0, blocks)):
+            return finds, KNOWN
         due = [j for j, probe in enumerate(self._probes) if probe.name not in done and probe.applies(scene)]
         probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
-        merged = SHARED_STAGES if self._at_once else 0
-        for _, group in itertools.groupby(probes, key=lambda probe: max(probe.stage, merged)):
-            since, stage = log.mark(), list(group)
+        for _, group in itertools.groupby(probes, key=lambda probe: self._at_once or probe.stage):
+            since, stage = 0 if self._at_once else log.mark(), list(group)
             proposed = [
                 source.journal.replay(probe.name, source.measure.trimmed(probe.points(scene))) for probe in stage
             ]
             if len(points := torch.cat(proposed)):
                 log.at(points)
             log.paid.spread.extend(part for probe, part in zip(stage, proposed, strict=True) if probe.name == "spread")
-            finds = self._compare(scene, since) if log.mark() > since else finds
+            finds = self._compare(scene, since, blocks) if log.mark() > since else finds
             # One that has found something may find more.
             own = [len(finds) > 0 and bool((part == finds[0]).all(1).any()) for part in proposed]
             done.update(probe.name for probe, hit in zip(stage, own, strict=True) if probe.once and not hit)
             if len(finds):
-                return finds, stage[own.index(True) if any(own) else 0].name
+                return finds, stage[own.index(True)].name if any(own) else KNOWN
         return finds, ""
 
     def taken(self, points: Tensor) -> None:
         """These finds are pivots now, so what error is left at them is what their weight in the norm allows."""
         self.reported = torch.cat([self.reported, points])
 
-    def _compare(self, scene: Scene, since: int, blocks: Sequence[Sampled] = ()) -> Tensor:
+    def _compare(self, scene: Scene, since: int, blocks: Sequence[Sampled]) -> Tensor:
         # One entry that is off by so many ordinary errors has half of the allowed error by itself.
         alone = math.sqrt(min(math.prod(scene.shape), sys.float_info.max)) / 2
         least = self._threshold * scene.ordinary * scene.train.size
