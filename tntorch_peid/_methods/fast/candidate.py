@@ -6,6 +6,8 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from ..._algebra.canonical import Canonical
 from ..._algebra.fusion import Fusion
 from ..._algebra.linalg import norm
@@ -43,10 +45,17 @@ class Candidate:
 
     def judged_by(self, check: Check) -> Candidate:
         """With its error on the points of another train's check."""
-        points = self.fusion.joined(check.points)
-        check.residual(self.train, entries(self.train, points.flip(1) if self.backward else points))
+        check.residual(self.train, self._at(check.points))
         error = check.errors(self.train, size=self.size)[0]
         return replace(self, error=error, bound=error)
+
+    def lacks(self, points: Tensor, values: Tensor) -> Tensor:
+        """Where `unrounded` is wrong, whether the sweep was too. If not, it is a negligible direction that shows."""
+        return 2 * (self._at(points) - values).abs() > (entries(self.unrounded.left, points) - values).abs()
+
+    def _at(self, points: Tensor) -> Tensor:
+        points = self.fusion.joined(points)
+        return entries(self.train, points.flip(1) if self.backward else points)
 
     @functools.cached_property
     def _split(self) -> tuple[Canonical, float]:

@@ -197,8 +197,9 @@ class Run:
         self._log.note(*swept.misfits(SURPRISE * ordinary * train.size))
         with self._budget.keeping(0, ranks_of(cut)):
             finds, probe = search.finds(train, swept.sets(), ordinary, self._spread.values, missed, (), len(missed) > 0)
-            if len(finds := finds[: NEW_ANCHORS[1]]):
-                self._found = torch.cat([self._found, self._source.at(finds)])
+            if len(finds):
+                real = best.lacks(finds, values := self._source.at(finds)).nonzero()[: NEW_ANCHORS[1], 0]
+                finds, self._found = finds[real], torch.cat([self._found, values[real]])
                 search.taken(finds)
         if not len(finds) and len(earlier := search.reported[self._retried :]):
             misses = (entries(train.left, earlier) - self._found[self._retried :]).abs() * entry_share(train.left)
