@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from tntorch_peid._methods.auto.stopping import Action, Comparison, Record, State, after_check, after_find, after_sweep
+from tntorch_peid._methods.auto.stopping import Record, State, after_check, after_find, after_sweep
+from tntorch_peid._methods.incumbent import Comparison
 from tntorch_peid._methods.target import Accuracy, Ranks
+from tntorch_peid._methods.task import Action
 
 EPS, RANKS = Accuracy([99] * 3, 1e-6), Ranks([5] * 3, 0.0)
 

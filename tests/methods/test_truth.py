@@ -29,7 +29,7 @@ CASES = [
     (step_and_kink(0.6225259266420454, 0.9050618497174403), 237),
     *((TRAPS[name], seed) for name, seed in (("skew resonance", 1), ("half space", 2), ("largest", 0))),
     *((TRAPS[name], seed) for name, seed in (("extent", 4), ("median", 6))),
-    (traps.median("a flat error that is no noise", "+-+++", 12), 51),
+    (traps.median("a flat error that is no noise", "+-+++", 12), 34),
     (traps.pit("a pit whose pivots need every bond", "--+++", 11), 15),
     (traps.pit("a pit whose bottom is one entry", "+-+-+", 8), 4),
     (traps.pit("a pit with two steps unseen", "-++--+", 10), 10),

@@ -30,6 +30,7 @@ CHECK_POINTS = 600  # for an error to within about 5%
 LEAST_CHECK = 128  # points, for an error to within about 10%
 CHECK_SHARE = 0.01  # of the samples so far, for the checks and probes that grow with a run
 DENSE = 0.15  # the median error over the root mean square: 0.67 for Gaussian noise, less where its level varies
+HALVED = 2.0  # a fall of the error by this factor is progress beyond a check's scatter
 MARGIN = 2.0  # standard errors, by which a tolerance must be met and a train be beaten
 SPARE_DRAWS = 4  # enough while a quarter of the draws are new
 

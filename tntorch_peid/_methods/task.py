@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -27,6 +28,16 @@ class Outcome:
     state: Any = None  # what lets auto go on from here
     is_regression: bool = False
     spread: Sequence[Tensor] = ()  # evenly spread points that were paid for
+
+
+class Action(Enum):
+    """What follows a check. The values appear in `info["history"]`."""
+
+    REFINE = "refine"  # lower the bond tolerance, and make pivots of the worst points
+    OVERSAMPLE = "oversample"  # the same, but with more rows in place of more rank
+    CONVERGED = "converged"  # stop, unless a search finds something
+    STALLED = "stalled"  # the same, short of the tolerance
+    STALLED_AGAIN = "stalled again"  # the finds of the last stall have brought nothing
 
 
 def entry(source: Source, step: str, error: float, train: Train, result: str) -> dict[str, Any]:

@@ -20,14 +20,14 @@ from ..sample_log import Sampled, SampleLog
 from ..search.driver import Search
 from ..search.scene import Sets
 from ..target import LEAST_EFFORT, SURPRISE
-from ..task import Outcome, Task, entry, judged, showing
+from ..task import Action, Outcome, Task, entry, judged, showing
 from ..whole_grid import whole_grid
 from . import stopping
 from .control import Control
 from .pivoting import Pivoting
 from .skeleton import Skeleton
 from .start import begin
-from .stopping import Action, Record
+from .stopping import Record
 from .sweep import allows_one_request, plan_request, request, sweep
 from .validation import Estimate, Validation
 

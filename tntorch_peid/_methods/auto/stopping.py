@@ -5,24 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from enum import Enum
 
+from ..check import HALVED
 from ..incumbent import Comparison
 from ..target import LEAST_EFFORT, SAFE_SHARE, Target
+from ..task import Action
 
-HALVED = 2.0  # a fall of the error by this factor is progress beyond a check's scatter
 NO_NOISE = 10  # oversampling cannot lower the error of noise by this factor
 SPARSE_SPAN = 4  # times the samples, over which an error that a few points hold must stand still: it falls in jumps
-
-
-class Action(Enum):
-    """What follows a check. The values appear in `info["history"]`."""
-
-    REFINE = "refine"  # lower the bond tolerance, and make pivots of the worst points
-    OVERSAMPLE = "oversample"  # the same, but with more rows in place of more rank
-    CONVERGED = "converged"  # stop, unless a search finds something
-    STALLED = "stalled"  # the same, short of the tolerance
-    STALLED_AGAIN = "stalled again"  # the finds of the last stall have brought nothing
 
 
 @dataclass(frozen=True)

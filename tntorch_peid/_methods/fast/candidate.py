@@ -13,7 +13,6 @@ from ..._algebra.fusion import Fusion
 from ..._algebra.linalg import norm
 from ..._algebra.train import Train, entries
 from ..check import Check
-from ..target import Target
 from ..task import Task
 
 NEGLIGIBLE = 0.1  # of the error that is enough; what lies below it would only distract the search
@@ -34,8 +33,9 @@ class Candidate:
         """The root mean square."""
         return float(norm(self.train[-1].data))
 
-    def aiming_at(self, target: Target) -> Candidate:
+    def with_tolerance(self) -> Candidate:
         """With `enough`, which depends on what the target's ranks cut off. Bonds inside a group count as uncut."""
+        target = self.task.target
         spectra: list[list[float]] = [[] for _ in target.ranks]
         if not target.is_free(self.fusion.modes):
             bonds = self.fusion.bonds[:: -1 if self.backward else 1]

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum
 
+from ..check import HALVED
 from ..target import LARGE_RANK, SAFE_SHARE, SURPRISE, Target
+from ..task import Action
 from .candidate import Candidate
 
 MORE = 2  # further spare rows after each failure
@@ -16,17 +17,6 @@ IDLE_CHECKS = 4  # an error that a few points hold falls in jumps
 WIDE_BLOCK = 2**21  # entries, beyond which no more columns are spent on a spectrum that looks like noise
 MOST_FLAT = 512  # columns; a sweep with more takes minutes
 CHECKS_DIFFER = 1.2  # the factor by which two checks of one noisy train can differ
-HALVED = 2.0  # a fall of the error by this factor is progress beyond a check's scatter
-
-
-class Verdict(Enum):
-    """What follows a check. The values appear in `info["history"]`."""
-
-    REFINE = "refine"
-    OVERSAMPLE = "oversample"
-    CONVERGED = "converged"  # stop, unless a search finds something
-    STALLED = "stalled"  # the same, short of the tolerance
-    STALLED_AGAIN = "stalled again"  # the finds of the last stall have brought nothing
 
 
 @dataclass(frozen=True)
@@ -68,7 +58,7 @@ class Control:
             return replace(self, tail=tail, noise=tail, spare=max(NOISE_SPARE, columns))
         return replace(self, tail=tail)
 
-    def after_check(self, latest: Candidate, gain: float, has_outliers: bool) -> tuple[Verdict, Control]:
+    def after_check(self, latest: Candidate, gain: float, has_outliers: bool) -> tuple[Action, Control]:
         """`gain` is the error of the best train before, over that of the `latest`. Outliers become anchors."""
         error, bound, enough, target = latest.error, latest.bound, latest.enough, self.target
         if self.oversamples:
@@ -81,23 +71,23 @@ class Control:
         is_slow, is_rounding = error * HALVED > self.least_error, error <= self.rounding_error
         # The tolerance leaves room to round, which is not worth its price where the error falls slowly.
         if bound <= enough or (is_slow and target.is_met_by(bound / SAFE_SHARE)):
-            return Verdict.CONVERGED, state
+            return Action.CONVERGED, state
         if is_rounding and not target.promises_eps and (is_slow or error <= self.rounding_error / SURPRISE):
-            return Verdict.CONVERGED, state
+            return Action.CONVERGED, state
         if state.idle >= (1 if self.oversamples else IDLE_CHECKS):
             again = error * target.worthwhile > self.stalled_at
-            verdict = Verdict.CONVERGED if is_rounding else Verdict.STALLED_AGAIN if again else Verdict.STALLED
-            return verdict, replace(state, stalled_at=error)
+            action = Action.CONVERGED if is_rounding else Action.STALLED_AGAIN if again else Action.STALLED
+            return action, replace(state, stalled_at=error)
         if self.oversamples or is_rounding:
-            return Verdict.OVERSAMPLE, replace(state, noise=self.noise or error, spare=max(NOISE_SPARE, 2 * self.spare))
+            return Action.OVERSAMPLE, replace(state, noise=self.noise or error, spare=max(NOISE_SPARE, 2 * self.spare))
         spare = state.spare + max(MORE, state.spare // 2 * (state.idle > 0))
-        return Verdict.REFINE, replace(state, spare=spare, tightness=self.tightness / (1 if has_outliers else 2))
+        return Action.REFINE, replace(state, spare=spare, tightness=self.tightness / (1 if has_outliers else 2))
 
     def after_find(self) -> Control:
         """A new feature starts the count of progress anew."""
         searches = self.searches_in_noise + self.oversamples
         return replace(self, least_error=math.inf, idle=0, spare=self.spare + MORE, searches_in_noise=searches)
 
-    def gives_up(self, verdict: Verdict) -> bool:
+    def gives_up(self, action: Action) -> bool:
         """Whether a search's finds are not to be followed. Noise has finds without end."""
-        return verdict is Verdict.STALLED_AGAIN or self.searches_in_noise >= IDLE_CHECKS
+        return action is Action.STALLED_AGAIN or self.searches_in_noise >= IDLE_CHECKS

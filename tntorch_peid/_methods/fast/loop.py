@@ -14,22 +14,21 @@ from torch import Tensor
 from ..._algebra.fusion import Fusion
 from ..._algebra.indices import crossed
 from ..._algebra.linalg import norm, ratio
-from ..._algebra.train import Train, entries, ranks_of, reverse
+from ..._algebra.train import Train, ranks_of, reverse
 from ..._errors import OverBudget, OverMemory
 from ..._source.blocks import Blocks
 from ..._source.budget import Reserve
 from ..._source.direct import DirectSource
-from ..check import Check, entry_share, least_error
+from ..check import HALVED, Check
 from ..incumbent import Incumbent
 from ..sample_log import SampleLog
 from ..search.ascent import large_value
-from ..search.driver import Search
-from ..target import SURPRISE
-from ..task import Outcome, Task, entry, judged, showing
+from ..task import Action, Outcome, Task, entry, judged, showing
 from ..whole_grid import whole_grid
 from .candidate import Candidate
 from .checking import checked, outliers
-from .control import HALVED, Control, Verdict
+from .control import Control
+from .finder import Finder
 from .sweep import Swept
 from .sweeper import Sweeper
 
@@ -38,7 +37,7 @@ WHOLE_GRID = 4  # times the samples so far, which is about the time of one more 
 GROUP = 8  # points of neighbouring modes that are swept as one; more cost more in values than they save in steps
 CHECK = 256  # points, for an error to within about 10%
 BUDGET_CHECKS, FEWEST_POINTS = 20, 16  # a check takes at most one part in so many of a budget, but so many points
-NEW_ANCHORS = 4, 8  # from the hints or from one check, and from one search
+NEW_ANCHORS = 4  # from the hints, or from one check
 
 
 def fast(task: Task) -> Outcome:
@@ -65,15 +64,12 @@ class Run:
         assert isinstance(source, DirectSource)
         self._task, self._source, self._target, self._budget = task, source, task.target, source.budget
         self._fusion = Fusion(source.shape, 0 if source.budget.binds else GROUP, source.device)
-        self._log = SampleLog(source)
-        self._search = Search(self._log, task.sampler, at_once=True)
-        self._incumbent, self._check = Incumbent.of(task), Check(source, task.sampler)
+        self._log, self._incumbent = SampleLog(source), Incumbent.of(task)
+        self._check = self._spread = Check(source, task.sampler)  # the latest, and the first
+        self._finder = Finder(task, self._log, self._spread)
         self._best: Candidate | None = None  # among those that were checked
         self._unchecked: Candidate | None = None
-        self._spread = self._check  # the first, of evenly spread points
-        self._hinted = self._found = self._check.values  # the values at the hints, and at the search's finds
-        self._missed = self._check.points  # where a check or a search has shown a train to be wrong
-        self._retried = 0  # finds, in their order, that have had their second chance
+        self._hinted: Tensor | None = None  # the values at the hints
         self._history: list[dict[str, Any]] = []
         self._checks = 0
 
@@ -89,6 +85,7 @@ class Run:
         control = Control.of(target, source.rounding_error(), max(self._fusion.shape), source.argument_ranks)
         with self._keeping(check=True):
             sweeper = Sweeper(self._task, Blocks(source, self._fusion), control, anchors, self._incumbent.input)
+        missed = anchors[:0]  # where a check or a search has shown a train to be wrong
         while self._checks != self._task.most_checks:
             with self._keeping(check=True):
                 swept = sweeper.next(control)
@@ -98,20 +95,21 @@ class Run:
             if swept.tail:
                 continue
             latest, gain = self._measure(self._unchecked)
-            anchors = outliers(latest, self._check, NEW_ANCHORS[0] * (not control.oversamples))
-            verdict, control = control.after_check(latest, gain, len(anchors) > 0)
-            self._note("check", verdict.value, latest.train, latest.error)
-            if verdict not in (Verdict.REFINE, Verdict.OVERSAMPLE):
-                if not len(anchors := self._finds(swept, control)):
-                    return self._finish("precision" if verdict is Verdict.CONVERGED else "stalled")
-                if control.gives_up(verdict):
+            anchors = outliers(latest, self._check, NEW_ANCHORS * (not control.oversamples))
+            action, control = control.after_check(latest, gain, len(anchors) > 0)
+            self._note("check", action.value, latest.train, latest.error)
+            if action not in (Action.REFINE, Action.OVERSAMPLE):
+                if not len(anchors := self._finds(swept, missed)):
+                    return self._finish("precision" if action is Action.CONVERGED else "stalled")
+                if control.gives_up(action):
                     return self._finish("stalled", clean=False)
                 control = control.after_find()
             if not control.oversamples and self._whole_grid_is_within(WHOLE_GRID * source.used):
-                return self._of_whole_grid()
+                with suppress(OverMemory):
+                    return self._of_whole_grid()
             if len(anchors):
                 sweeper.anchor(anchors, swept)
-                self._missed = torch.cat([self._missed, anchors])
+                missed = torch.cat([missed, anchors])
         return self.outcome("max_iter")
 
     def _whole_grid_is_within(self, count: int) -> bool:
@@ -123,7 +121,7 @@ class Run:
         incumbent = self._incumbent.challenged(check, train, *check.errors(train.right, size=train.size) * 2)
         self._check, self._incumbent, self._best, self._unchecked = check, incumbent, None, None
         self._note("check", "whole grid", train.left, incumbent.error)
-        self._hinted = self._source.at(hints) if len(hints) else self._hinted
+        self._hinted = self._source.at(hints) if len(hints) else None
         return self._finish("precision")
 
     @property
@@ -155,7 +153,7 @@ class Run:
             self._log.at(torch.cat(crossings).to(source.device))
         if len(hints):
             self._hinted = self._log.at(hints)
-            anchors = torch.cat([anchors, hints[self._hinted.abs().argsort()[-NEW_ANCHORS[0] :]]])
+            anchors = torch.cat([anchors, hints[self._hinted.abs().argsort()[-NEW_ANCHORS:]]])
         return large_value(self._log, sampler, anchors) if source.all_zero else anchors
 
     @functools.cached_property
@@ -172,7 +170,7 @@ class Run:
         """
         with self._keeping(check=False):
             count = int(max(1, min(self._check_size, self._budget.available())))
-            check, latest = checked(latest.aiming_at(self._target), count)
+            check, latest = checked(latest.with_tolerance(), count)
         self._log.note(check.points, check.values)
         best, gain = self._best, math.inf
         if best is not None and latest.bound > latest.enough and HALVED * latest.error > best.error:
@@ -183,28 +181,11 @@ class Run:
         self._source.evaluation.progress.show_error(best.error)
         return latest, gain
 
-    def _finds(self, swept: Swept, control: Control) -> Tensor:
-        """What a search finds wrong with the best train, or else the earlier finds that are still wrong."""
-        best = self._best
-        assert best is not None
-        train, cut, error = best.unrounded, best.cut[0], best.final_error(self._check)
-        search, missed = self._search, self._missed
-        # Errors with long tails matter little beside the error that given ranks force.
-        forced = 0.0 if self._target.promises_eps else error / 2
-        # Rounding errors gather in corners, where no anchor mends them.
-        rounding = min(SURPRISE * control.rounding_error, self._target.eps or math.inf)
-        ordinary = max(best.enough, best.error, forced, rounding)
-        self._log.note(*swept.misfits(SURPRISE * ordinary * train.size))
+    def _finds(self, swept: Swept, missed: Tensor) -> Tensor:
+        assert self._best is not None
+        cut, error = self._best.cut[0], self._best.final_error(self._check)
         with self._budget.keeping(0, ranks_of(cut)):
-            finds, probe = search.finds(train, swept.sets(), ordinary, self._spread.values, missed, (), len(missed) > 0)
-            if len(finds):
-                real = best.lacks(finds, values := self._source.at(finds)).nonzero()[: NEW_ANCHORS[1], 0]
-                finds, self._found = finds[real], torch.cat([self._found, values[real]])
-                search.taken(finds)
-        if not len(finds) and len(earlier := search.reported[self._retried :]):
-            misses = (entries(train.left, earlier) - self._found[self._retried :]).abs() * entry_share(train.left)
-            finds, probe = earlier[misses > ordinary * train.size][: NEW_ANCHORS[1]], "earlier finds"
-            self._retried = len(search.reported)
+            finds, probe = self._finder.finds(self._best, error, swept, missed)
         self._note("search", f"found by {probe}" if len(finds) else "clean", cut, error)
         return finds
 
@@ -232,11 +213,10 @@ class Run:
             error = best.final_error(self._check)
             incumbent = replace(incumbent, train=best.cut[0], error=error, unrounded=best.unrounded)
         outcome = incumbent.outcome(self._check, reason)
-        train, error = outcome.train, outcome.error
-        if len(self._hinted):
+        train = outcome.train
+        if self._hinted is not None:
             train = self._target.pinned(train, self._task.hints, self._hinted)
-        if len(self._found):
-            error = max(error, least_error(train, self._search.reported, self._found))
+        error = max(outcome.error, self._finder.least_error(train))
         return replace(outcome, train=train, error=error, history=list(self._history))
 
     def _note(self, step: str, result: str, train: Train, error: float) -> None:

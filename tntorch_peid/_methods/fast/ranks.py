@@ -54,16 +54,15 @@ class Rule:
         share = control.tightness / math.sqrt(len(self.caps))
         tolerance = max(share * control.enough, control.tightness * NEAR * math.hypot(*values[self.caps[k] :]))
         rank, useful, faint = (needed(values, max(floor, part * tolerance)) for part in (1, USEFUL, FAINT))
-        is_full = rank + SPARE_COLUMNS[0] + int(SPARE_COLUMNS[1] * columns) > columns and not _at_most(
-            self.shape[k + 1 :], columns
-        )
+        is_short = rank + SPARE_COLUMNS[0] + int(SPARE_COLUMNS[1] * columns) > columns
+        is_full = is_short and not _at_most(self.shape[k + 1 :], columns)
         tail = math.hypot(*values[len(values) // 2 :])
-        quartile, aspect = values[3 * len(values) // 4], len(values) / max(height, columns)
         if control.oversamples and (is_full or tail <= 2 * control.noise):
-            noise = UNEVEN * _gavish_donoho(aspect) * values[len(values) // 2]
+            noise = UNEVEN * _gavish_donoho(len(values) / max(height, columns)) * values[len(values) // 2]
         else:
-            noise = ABOVE_QUARTILE * quartile * (is_full and quartile <= floor)
-        if noise:
+            quartile = values[3 * len(values) // 4]
+            noise = ABOVE_QUARTILE * quartile if is_full and quartile <= floor else 0.0
+        if noise:  # the spectrum ends where it meets this, but not below the ranks that were asked for
             clear = max(1, sum(value > noise for value in values), self.caps[k] * (self.caps[k] < rank))
             useful, faint, is_full = min(useful, clear), min(faint, clear), False
         rows = min(self.most, max(self.rows(k, useful), 2 * rank * is_full))

@@ -70,7 +70,7 @@ class Chooser:
     def along(self, train: Train, counts: Sequence[int], pivots: Sequence[Tensor] | None = None) -> list[Side]:
         """The side before each core of a left-orthogonal train of the groups. All lists are in this direction's order.
 
-        `pivots` must be nested.
+        `pivots` are nested suffixes, for the backward direction.
         """
         sides = [self.first()]
         for k, count in enumerate(counts):
@@ -78,9 +78,8 @@ class Chooser:
         return sides
 
     def _places(self, side: Side, g: int, pivots: Tensor) -> Tensor:
-        """Where the `pivots` stand among the extensions of `side` by group g. Those without a parent are left out."""
-        fusion, width = self.blocks.fusion, side.rows.indices.shape[1]
-        first, group = (len(fusion.modes) - pivots.shape[1]) * self.backward, fusion.groups[g]
-        own = fusion.joined(torch.nn.functional.pad(pivots, (first, len(fusion.modes) - first - pivots.shape[1])))[:, g]
-        parents = positions(pivots[:, len(group) :] if self.backward else pivots[:, :width], side.rows.indices)
+        """Where the suffixes `pivots` stand among the extensions of `side` by group g, if their parents are rows."""
+        fusion, group = self.blocks.fusion, self.blocks.fusion.groups[g]
+        own = fusion.joined(torch.nn.functional.pad(pivots, (group.start, 0)))[:, g]
+        parents = positions(pivots[:, len(group) :], side.rows.indices)
         return own.add(parents, alpha=fusion.shape[g])[parents >= 0]

@@ -60,17 +60,15 @@ def sparse_windows(scene: Scene) -> Tensor:
             columns = scene.sets.columns[end - 1][: min(ranks[end] + 1, pairs // first)]
             columns = crossed(every_index(shape[k + 1 : end], columns.device), columns)
             windows.append(Patch.block(scene.sets.rows[k][:first], shape[k], columns))
-    sparse = []
+    sparse = [(scene.pivots[:0], scene.spread_values[:0], scene.spread_values[:0].abs())]
     for window, (values, scale) in zip(windows, on_patches(scene.train, windows) if windows else [], strict=True):
         # Beside a row of very high leverage, all of a smooth window is below the ordinary error.
         small = (scene.ordinary * scene.train.size * scale).clamp_max(CONCENTRATED * values.abs().amax((1, 2), True))
         if float((values.abs() <= small).double().mean()) > SPARSE:
             sparse.append((window.indices(), values.flatten(), scale.expand_as(values).flatten()))
-    if not sparse:
-        return scene.pivots[:0]
     points, modelled, scales = map(torch.cat, zip(*sparse, strict=True))
     taken, values = scene.evaluate(scene.source.measure.trimmed(points))
-    if not torch.equal(taken, points):  # moved out of a law's tails, or replayed
+    if not len(taken) or not torch.equal(taken, points):  # none, or moved out of a law's tails, or replayed
         return taken
     # The train is known on the windows, and would take longer at their single points than the function does.
     misses = (values - modelled).abs()
