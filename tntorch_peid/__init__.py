@@ -76,7 +76,8 @@ class Surrogate(_Module):
             bits: In place of polynomials, a quantics grid of 2^bits cells on a pair: one int, or d, up to 52. An axis
                 with 0 keeps its polynomials.
             dtype: That of the coordinates and of the surrogate: torch.float64 or torch.float32.
-            options: Those of `peid_cross`, where `hints` are (K, d) coordinates and `callback` is given a surrogate.
+            options: Those of `peid_cross` but for `method="fast"`. `hints` are (K, d) coordinates, and `callback` is
+                given a surrogate.
                 `data=(x, y)` are (N, d) points with their (N,) or (N, outputs) values, which cost nothing.
                 `relative_to="std"` makes each output's error relative to its own standard deviation, in place of
                 the "norm" of all values.

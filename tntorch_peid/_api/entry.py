@@ -60,26 +60,27 @@ def peid_refine(
         function_arg: "vectors" (one (P,) vector for each argument; the default without an info), "matrix" (one
             (P, d) matrix), "scalars" (d Python numbers, for one point), or on a `domain`, "indices" (one (P, d) int64
             matrix of grid indices).
-        method: "auto", which never returns a worse train, or one of the paper's "par", "seq",
-            "par2", "seq2", "round-par" and "round-seq".
+        method: "auto" takes the fewest evaluations, and "fast" the least time on a cheap function. Neither returns a
+            worse train. With `tensors`, auto runs fast unless `max_evals`, `min_batch`, `cache`, `executor` or
+            `on_failure="skip"` is given. The paper's are "par", "seq", "par2", "seq2", "round-par" and "round-seq".
         oversampling: The indices added to the pivots: one int, or d - 1. By default the method chooses.
         ranks_tt: The ranks to return: one int, d - 1, or TnTorch's d + 1. By default those of `tn_tensor`.
         eps: In place of `ranks_tt`, a relative Frobenius error, to be met at the smallest ranks.
         rmax: A cap on the ranks: one int, or d - 1. By default there is none.
-        hints: (K, d) grid indices of known features. With `eps`, auto's result is right there.
+        hints: (K, d) grid indices of known features. With `eps`, the result of auto or fast is right there.
         outputs: The number m of values that the function gives for each point. They are the train's last mode.
         callback: Called as `callback(tensor, info)` with the best train so far, at least once for every doubling of
             auto's evaluations. A true result ends the run with that train and `stop_reason="callback"`.
         max_evals: The most evaluations, validation included. By default there is no limit.
-        min_batch: The number of points that cost about as much as one: a cluster's workers, or thousands for a cheap
-            vectorised function. Auto then makes fewer, larger requests, and may evaluate more. By default 1, and 32,768
-            with `tensors`.
+        min_batch: The number of points that cost about as much as one, such as a cluster's workers. Auto then makes
+            fewer, larger requests, and may evaluate more. By default 1.
         on_failure: "raise", or "skip" to take a value that is not finite, or an exception of a "scalars" function, as
             missing. One warning counts those points, `info["failed"]` holds them, and `eps` is for the others.
         seed: An int or a `torch.Generator`. The default, None, follows `torch.manual_seed`.
         batch_size: The most points in one call of the function. By default at most 32,768.
         executor: A `concurrent.futures.Executor` to evaluate the chunks. By default this thread does.
-        cache: A `SampleCache`, so that no later call evaluates a point again. Within a call none is.
+        cache: A `SampleCache`, so that no later call evaluates a point again. Within a call none is, except by
+            the fast method, which takes neither a cache nor `on_failure="skip"`.
         verbose: Whether to show a progress bar and a summary line.
         return_info: Whether to return `(tensor, info)`.
 
@@ -156,8 +157,8 @@ def peid_cross(
 
     Args:
         kickrank: Has no effect, since each bond grows by what it needs.
-        max_iter: The most checks that auto makes, each after the sweeps that it needs. By default there is no limit.
-        val_size: The fewest points in each of auto's checks. By default it chooses.
+        max_iter: The most checks of auto or fast, each after the sweeps that it needs. By default there is no limit.
+        val_size: The fewest points in each check of auto or fast. By default they choose.
         record_samples: Whether to put every argument and value in the info, as `sample_positions` and `sample_values`.
         device: Where to put the axes of `domain`, and so the result. By default they stay.
         suppress_warnings: Whether to leave out every `PeidWarning`.

@@ -20,9 +20,12 @@ MOST_FINDS = 8  # of one search, that become anchors
 
 
 class Finder:
-    def __init__(self, task: Task, log: SampleLog, spread: Check) -> None:
-        """`spread` will hold the run's first, evenly spread points."""
-        self._task, self._log, self._spread = task, log, spread
+    def __init__(self, task: Task, log: SampleLog, spread: Check, is_unguided: bool) -> None:
+        """`spread` will hold the run's first, evenly spread points.
+
+        A run `is_unguided` if no train has shown its sweeps where to look. It then always searches as after a miss.
+        """
+        self._task, self._log, self._spread, self._is_unguided = task, log, spread, is_unguided
         self._search = Search(log, task.sampler, at_once=True)
         self._values = spread.values[:0]  # at the finds so far
         self._retried = 0  # of those, in their order, that have had their second chance
@@ -39,7 +42,8 @@ class Finder:
         rounding = min(SURPRISE * source.rounding_error(), target.eps or math.inf)
         ordinary = max(best.enough, best.error, forced, rounding)
         self._log.note(*swept.misfits(SURPRISE * ordinary * train.size))
-        finds, probe = search.finds(train, swept.sets(), ordinary, self._spread.values, missed, (), len(missed) > 0)
+        is_wary = len(missed) > 0 or self._is_unguided
+        finds, probe = search.finds(train, swept.sets(), ordinary, self._spread.values, missed, has_missed=is_wary)
         if len(finds):
             real = best.lacks(finds, values := source.at(finds)).nonzero()[:MOST_FINDS, 0]
             search.taken(finds := finds[real])

@@ -66,7 +66,7 @@ class Run:
         self._fusion = Fusion(source.shape, 0 if source.budget.binds else GROUP, source.device)
         self._log, self._incumbent = SampleLog(source), Incumbent.of(task)
         self._check = self._spread = Check(source, task.sampler)  # the latest, and the first
-        self._finder = Finder(task, self._log, self._spread)
+        self._finder = Finder(task, self._log, self._spread, task.start is None and not source.argument_ranks)
         self._best: Candidate | None = None  # among those that were checked
         self._unchecked: Candidate | None = None
         self._hinted: Tensor | None = None  # the values at the hints
