@@ -97,7 +97,7 @@ def test_complex_values_for_a_real_tensor(start):
 
 
 OPTIONS = [
-    ({"method": "best"}, "method 'best'.*'auto', 'fast', 'par', 'seq', 'par2', 'seq2', 'round-par', 'round-seq'"),
+    ({"method": "best"}, "method 'best'.*'auto', 'par', 'seq', 'par2', 'seq2', 'round-par', 'round-seq', 'fast'"),
     ({"function_arg": "rows"}, "function_arg 'rows'.*'vectors', 'matrix'"),
     ({"method": "fast", "cache": SampleCache()}, "method='fast' .* cannot take a cache. Pass method='auto'"),
     ({"method": "fast", "on_failure": "skip"}, "cannot take on_failure='skip'. Pass method='auto'"),

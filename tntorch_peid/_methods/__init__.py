@@ -13,11 +13,11 @@ from .task import Outcome, Task
 
 METHODS: dict[str, Callable[[Task], Outcome]] = {
     "auto": plan.auto,
-    "fast": loop.fast,
     "par": partial(run, par.SWEEP, one_sided),
     "seq": partial(run, seq.SWEEP, one_sided),
     "par2": partial(run, par.SWEEP, two_sided),
     "seq2": partial(run, seq.SWEEP, two_sided),
     "round-par": partial(run, par.SWEEP, averaged),
     "round-seq": partial(run, seq.SWEEP, averaged),
+    "fast": loop.fast,
 }
