@@ -253,6 +253,9 @@ def test_chunks_of_the_entries_of_trains():
     x, counted = tn.rand([14] * 5, ranks_tt=3), Counted(torch.square)
     assert error(peid_cross(counted, tensors=x, batch_size=100, seed=0), x.torch() ** 2) < 1e-10
     assert max(map(len, counted.calls)) <= 100
+    with ThreadPoolExecutor(2) as pool:
+        shared, alone = (peid_cross(torch.exp, tensors=x / 99, executor=own, **FAST) for own in (pool, None))
+    assert distance(full(shared), full(alone)) < 1e-10
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,8 @@ class Blocks:
     def __init__(self, source: DirectSource, fusion: Fusion) -> None:
         self.source, self.fusion, grid = source, fusion, source.function.grid
         self._middles = [every_index(fusion.modes[own.start : own.stop], source.device) for own in fusion.groups]
-        trains = grid.trains if isinstance(grid, TrainsGrid) and source.takes_arguments else []
+        is_plain = source.outputs is None and source.device == source.function.device
+        trains = grid.trains if isinstance(grid, TrainsGrid) and is_plain else []
         # The cores of the groups, if the arguments are entries of trains.
         self.trains = [fusion.joined_cores([core.detach() for core in cores]) for cores in trains]
         self.root = Rows(empty_prefix(source.device), [cores[0].new_ones(1, 1) for cores in self.trains])
