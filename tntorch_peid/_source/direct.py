@@ -19,6 +19,7 @@ from .grid import TrainsGrid
 from .patch import Patch, Selection, Window, windows
 from .source import Source
 
+CHEAP_CHUNK = 2**13  # points; a cheap function's time goes into its temporary arrays, which then stay in the cache
 LEAST_USED = 256  # samples, at which `effort` is their number
 
 
@@ -61,7 +62,7 @@ class DirectSource(Source):
         """The values on a block. `arguments` makes the matrix of a part or of all. `patch` is for error messages."""
         count, parts = math.prod(shape), []
         self._announce(count)
-        started, limit = time.perf_counter(), self._chunk_size(count)
+        started, limit = time.perf_counter(), self.evaluation.batch_size or min(self._chunk_size(count), CHEAP_CHUNK)
         for window in windows(shape, limit) if count > limit else [None]:
             values = self.function.at(functools.partial(arguments, window))
             self._count([], values)
