@@ -57,6 +57,7 @@ GREEDY_CALLS = {
     "outputs": "peid_cross(lambda x: 1 / (1 + x.sum(1, True) * t), [axis + 1] * 6, None, 'matrix', outputs=len(t))",
     "ranks": "peid_cross(wave, [axis] * 10, None, 'matrix')",
     "fast": "peid_cross(wave, [axis] * 10, None, 'matrix', method='fast')",
+    "modes": "peid_cross(lambda x: 1 / (2 + x.mean(1)), [axis.repeat(2)] * 200, None, 'matrix', method='fast')",
     "checks": "peid_cross(lambda x: 1 / (1 + x.sum(1)), [10] * 30, None, 'matrix', eps=0.01, val_size=50_000)",
 }
 

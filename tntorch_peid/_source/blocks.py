@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,6 +15,10 @@ from .._algebra.indices import crossed, empty_prefix, every_index
 from .direct import DirectSource
 from .grid import AxesGrid, TrainsGrid
 from .patch import Patch, Window
+
+# Entries by which one matrix of arguments after another is too long. Glibc cannot put an aligned array where one of the
+# same size has been freed, so equal matrices would take ten times the memory on 200 modes.
+SLACK = range(64 * 64, 0, -64)
 
 
 class Rows(NamedTuple):
@@ -32,6 +38,7 @@ class Blocks:
         trains = grid.trains if isinstance(grid, TrainsGrid) and is_plain else []
         # The cores of the groups, if the arguments are entries of trains.
         self.trains = [fusion.joined_cores([core.detach() for core in cores]) for cores in trains]
+        self._slack = itertools.cycle(SLACK)
         self.root = Rows(empty_prefix(source.device), [cores[0].new_ones(1, 1) for cores in self.trains])
 
     def extended(self, rows: Rows, g: int, picks: Tensor, backward: bool) -> Rows:
@@ -59,20 +66,21 @@ class Blocks:
         by_mode, group = source.function.function_arg == "vectors", self.fusion.groups[g]
         if isinstance(grid, AxesGrid):
             parts = (left.indices, 0), (self._middles[g], group.start), (right.indices, group.stop)
-            arguments = functools.partial(_side_by_side, [grid.coordinates(*part) for part in parts], by_mode)
+            arguments = functools.partial(
+                _side_by_side, [grid.coordinates(*part) for part in parts], self._slack, by_mode
+            )
         else:
             factors = list(zip(left.products, (cores[g] for cores in self.trains), right.products, strict=True))
             arguments = functools.partial(_multiplied, factors, grid.arrays[0].dtype, by_mode)
         return source.of_arguments(shape, arguments, lambda: self.patch(left, g, right))
 
 
-def _side_by_side(parts: list[Tensor], by_mode: bool, window: Window | None) -> Tensor:
+def _side_by_side(parts: list[Tensor], slack: Iterator[int], by_mode: bool, window: Window | None) -> Tensor:
     left, middle, right = parts if window is None else map(Tensor.__getitem__, parts, window)
     (a, k), (s, m), (c, rest) = left.shape, middle.shape, right.shape
-    if by_mode:
-        full = left.new_empty(k + m + rest, a, s, c).permute(1, 2, 3, 0)
-    else:
-        full = left.new_empty(a, s, c, k + m + rest)
+    count = a * s * c * (k + m + rest)
+    flat = left.new_empty(count + next(slack))[:count]
+    full = flat.view(-1, a, s, c).permute(1, 2, 3, 0) if by_mode else flat.view(a, s, c, -1)
     first, second, third = full.split_with_sizes([k, m, rest], 3)
     first.copy_(left.view(a, 1, 1, k))
     second.copy_(middle.view(s, 1, m))
