@@ -82,9 +82,9 @@ def test_three_hundred_modes():
 
 
 def test_a_row_below_a_corner_keeps_the_corners_weight():
-    """With the weight of its own leverage, the error on this tensor stays near 1e-7."""
-    function, domain = problems.hilbert(10, 60)
-    result, info = peid_cross(function, domain, eps=1e-10, max_iter=4, return_info=True, **FAST)
+    """With the weight of its own leverage, five checks are not enough for this tensor."""
+    function, domain = problems.hilbert(14, 60)
+    result, info = peid_cross(function, domain, eps=1e-10, max_iter=5, return_info=True, **FAST)
     assert info["stop_reason"] == "eps"
     assert sampled_distance(result, function, domain) < 1e-10
 
