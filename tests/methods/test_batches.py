@@ -4,6 +4,7 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import tntorch as tn
 import torch
 
 from benchmarks import judge
@@ -59,3 +60,9 @@ def test_many_idle_workers_are_logged_once(caplog):
     assert [record.getMessage()[:47] for record in caplog.records] == [
         "The executor has 32 workers. Pass min_batch=32,"
     ]
+
+
+def test_tensors_take_few_requests():
+    x, counted = tn.rand([16] * 6, ranks_tt=3), Counted(torch.square)
+    assert error(peid_cross(counted, tensors=x, seed=0), x.torch() ** 2) < 1e-10
+    assert len(counted.calls) < 15
