@@ -94,7 +94,7 @@ class SampleLog:
         """
         loose = self._points[since:]
         suspects = [(torch.cat([p for p, _ in loose]), torch.cat([v for _, v in loose]))] if loose else []
-        if not since and (blocks or self._fibres):
+        if not since:
             fibres = [
                 (Patch.fibres(anchors[:, :k], values.shape[1], anchors[:, k + 1 :]), values[:, :, None])
                 for k, (anchors, values) in self._fibres.items()
