@@ -49,14 +49,21 @@ class Memory:
 
     def require(self, remedy: str, **counts: int) -> None:
         """Raise OverMemory, with this `remedy`, unless there is room for these counts in place of those held."""
-        prices = INTEGER_BYTES | {kind: price * (1 + self.is_complex) for kind, price in NUMBER_BYTES.items()}
-        own = sum(prices[kind] * count for kind, count in (self._held | counts).items())
-        if own + self.cached > self._limit:
+        if not self.has_room(**counts):
+            own = self._bytes(counts)
             raise OverMemory(
                 f"This call would need about {(own + self.cached) / 1e9:,.2f} GB of memory, and the limit is "
                 f"{self._limit / 1e9:g} GB. {remedy}{', use a smaller cache' * (self.cached > own)}, or raise the "
                 f"limit with the environment variable {MEMORY_VARIABLE}."
             )
+
+    def has_room(self, **counts: int) -> bool:
+        """Whether `require` would pass."""
+        return self._bytes(counts) + self.cached <= self._limit
+
+    def _bytes(self, counts: dict[str, int]) -> int:
+        prices = INTEGER_BYTES | {kind: price * (1 + self.is_complex) for kind, price in NUMBER_BYTES.items()}
+        return sum(prices[kind] * count for kind, count in (self._held | counts).items())
 
     def hold(self, remedy: str, **counts: int) -> None:
         """`require`, and count them from now on."""

@@ -100,7 +100,9 @@ def test_no_graph_and_no_extra_cost_where_none_is_needed(method):
     a.requires_grad_(False)
     frozen = peid_refine(t, info, **options)
     assert not any(core.requires_grad for core in without[0].cores + frozen[0].cores)
-    assert without[1]["nsamples"] == frozen[1]["nsamples"] == with_graph[1]["nsamples"] - 20 * (3 + 9 + 9 + 3)
+    rows = 3 + 20
+    price = 2 * 20 * rows + 2 * 20 * 20 * rows  # an outer bond has only 20 indices on one side
+    assert without[1]["nsamples"] == frozen[1]["nsamples"] == with_graph[1]["nsamples"] - price
     assert error(with_graph[0], full(without[0])) < 1e-13
 
 

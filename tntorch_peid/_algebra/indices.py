@@ -63,12 +63,17 @@ def positions(rows: Tensor, within: Tensor) -> Tensor:
     return torch.where(found < len(within), found, -1)
 
 
-def block_sizes(shape: Sequence[int], counts: Sequence[int], points: Sequence[int]) -> int:
-    """The samples in d blocks with `counts` indices on each side of a bond, or all it has, and `points` in a mode."""
+def side_counts(shape: Sequence[int], counts: Sequence[int]) -> tuple[list[int], list[int]]:
+    """The rows and the columns of each of d blocks: `counts` on each side of a bond, or all that it has."""
 
     def side(shape: Sequence[int], counts: Sequence[int]) -> list[int]:
         limit = max(counts, default=1)
         available = itertools.accumulate(shape[:-1], lambda total, n: min(total * n, limit))
         return [1, *map(min, counts, available)]
 
-    return sum(map(math.prod, zip(side(shape, counts), points, side(shape[::-1], counts[::-1])[::-1], strict=True)))
+    return side(shape, counts), side(shape[::-1], counts[::-1])[::-1]
+
+
+def block_sizes(shape: Sequence[int], counts: Sequence[int], points: Sequence[int]) -> int:
+    """The samples in the blocks of `side_counts`, with `points` in each mode."""
+    return sum(map(math.prod, zip(*side_counts(shape, counts), points, strict=True)))

@@ -16,7 +16,7 @@ from .._adapter.formats import write_train
 from .._adapter.info import Origin, SourcedInfo, write_info
 from .._algebra.pivots import pivots_of
 from .._algebra.train import Core, constant, padded
-from .._methods.gradient import cores_with_graph
+from .._methods.gradient.sweep import cores_with_graph
 from .._methods.task import Interrupted, Outcome, Task, entry
 from .._source.patch import Patch, Selection
 from .._source.state import plain_algebra
@@ -124,7 +124,7 @@ class Report:
 
     def _cores(self, outcome: Outcome, graph: bool) -> list[Tensor]:
         if graph:
-            cores = cores_with_graph(outcome.train, self.source)
+            cores = cores_with_graph(outcome.train, self.task, outcome.spectra)
         elif self.given is not None and outcome.train is self.start:
             cores = [core.detach().clone() for core in self.given]
         else:

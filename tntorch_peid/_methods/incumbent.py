@@ -94,7 +94,7 @@ class Incumbent:
                 before, held, _ = check.errors(task.start, self.input, best, size=size)
                 if not task.target.is_met_by(error) and not self._beats_input(check, best, self.input):
                     best, error = self.input, held
-        return Outcome(best, error, before, reason)
+        return Outcome(best, error, before, reason, spectra=() if self.unrounded is None else self.unrounded.spectra)
 
     def _beats_input(self, check: Check, train: Train, given: Train) -> bool:
         z_score = check.z_score(train, given)

@@ -14,7 +14,7 @@ from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
 from .._algebra.train import Train, feasible_ranks, ranks_of
 from .._source.source import Source
-from .target import UNLIMITED, Target
+from .target import UNLIMITED, Spectra, Target
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Outcome:
     history: Sequence[dict[str, Any]] = ()  # see `entry`
     pivots: IndexSets | None = None  # the method's own
     state: Any = None  # what lets auto go on from here
+    spectra: Spectra = ()  # of the train before it was rounded
     is_regression: bool = False
     spread: Sequence[Tensor] = ()  # evenly spread points that were paid for
 

@@ -19,7 +19,7 @@ class Reserve(NamedTuple):
 
 
 def parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
-    """The entries of a train's cores, which is also what its gradient costs."""
+    """The entries of a train's cores, which is also the least that its gradient costs."""
     return sum(n * left * right for n, (left, right) in zip(shape, itertools.pairwise([1, *ranks, 1]), strict=False))
 
 
@@ -35,7 +35,7 @@ class Budget:
         self.reserve = Reserve()
         self.set_aside = 0  # for what follows the method
         self.owes_gradient = False  # only values can show it
-        self._shape = shape
+        self._shape, self._gradient_share = shape, 0
 
     @property
     def binds(self) -> bool:
@@ -49,6 +49,20 @@ class Budget:
             yield
         finally:
             self.reserve = outer
+
+    @contextmanager
+    def sharing(self, count: int) -> Iterator[None]:
+        """Inside this block, a reserve for a gradient is at least `count` evaluations."""
+        self._gradient_share = count
+        try:
+            yield
+        finally:
+            self._gradient_share = 0
+
+    @property
+    def unspent(self) -> float:
+        """What `require_in_earnest` allows."""
+        return math.inf if self.limit is None else self._left(self.reserve)
 
     def if_affordable(self) -> AbstractContextManager[None]:
         """For work that can be left out. A rehearsal leaves nothing out, since it must be the run without a limit."""
@@ -76,5 +90,7 @@ class Budget:
             )
 
     def _left(self, reserve: Reserve) -> int:
-        gradient = parameters(self._shape, reserve.ranks) if self.owes_gradient and reserve.ranks is not None else 0
+        gradient = 0
+        if self.owes_gradient and reserve.ranks is not None:
+            gradient = max(parameters(self._shape, reserve.ranks), self._gradient_share)
         return (self.limit or 0) - self.spent - self.set_aside - reserve.points - gradient

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,8 +14,10 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.linalg import needed, norm, row_products
 from ..._algebra.polynomials import Rule
 from ..._algebra.train import Core, Train, from_cores, left_orthogonal
-from ..._methods.gradient import cores_with_graph
+from ..._methods.gradient.sweep import cores_with_graph
 from ..._methods.regression.train import SHARE
+from ..._methods.target import Spectra
+from ..._methods.task import Task
 from ..._source.box import BoxSource
 from ..._source.fibres import TAIL_PARTS
 
@@ -63,13 +66,14 @@ class Expansion(NamedTuple):
             found.append(state if source.outputs is None else state @ self.cores[-1][:, :, 0])
         return torch.cat(found)
 
-    def with_graph(self, source: BoxSource) -> list[Tensor]:
+    def with_graph(self, source: BoxSource, task: Task, spectra: Spectra) -> list[Tensor]:
         """The cores, differentiable in the function's values on no more nodes than the fibres have needed."""
         if any(axis.adaptive for axis in source.axes):
             source = source.coarsened([core.shape[1] for core in self.cores[: len(source.rules)]])
         rules, cores = source.rules, self.cores
         train = [Core(r.evaluated(c, r.nodes) * r.roots[:, None]) for c, r in zip(cores, rules, strict=False)]
-        found = cores_with_graph([*train, *from_cores(cores[len(rules) :], source.dtype)], source)
+        train += from_cores(cores[len(rules) :], source.dtype)
+        found = cores_with_graph(train, replace(task, source=source), spectra)
         pairs = zip(found, rules, strict=False)
         return [
             *(rule.coefficients(rule.spectrum(core / math.sqrt(len(rule)))) for core, rule in pairs),

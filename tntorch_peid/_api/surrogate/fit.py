@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._methods.check import LEAST_CHECK
-from ..._methods.gradient import require_fresh_cache
+from ..._methods.gradient.blocks import sampled_anew
 from ..._methods.target import Target
 from ..._methods.task import Data, Outcome, Task
 from ..._source.box import BoxSource
@@ -130,9 +130,10 @@ class FitReport(Report):
     def _with_graph(self, expansion: Expansion) -> list[Tensor]:
         source, state = self.source, self.outcome.state
         if state is not None and source.evaluation.samples is not None and any(axis.adaptive for axis in source.axes):
-            witnesses = [Patch.points(state.paid.witnesses(WITNESSES))]
-            require_fresh_cache(source, witnesses, source.sample_anew(witnesses))
-        return expansion._replace(cores=[core.clone() for core in expansion.cores]).with_graph(source)
+            sampled_anew(source, [Patch.points(state.paid.witnesses(WITNESSES))])
+        return expansion._replace(cores=[core.clone() for core in expansion.cores]).with_graph(
+            source, self.task, self.outcome.spectra
+        )
 
     def _preview(self, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
         info = self._figures(outcome)

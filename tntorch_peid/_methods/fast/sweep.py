@@ -47,9 +47,9 @@ class Swept:
         blocks, backward = self.chooser.blocks, self.chooser.backward
         points, values = [blocks.root.indices.new_zeros(0, len(blocks.fusion.modes))], [self.blocks[0].new_zeros(0)]
         for k, (side, other, block) in enumerate(zip(self.sides, self.columns, self.blocks, strict=True)):
-            basis = apply_left(side.interface, self.train[k].data).flatten(0, 1)
+            basis = apply_left(side.chosen.interface, self.train[k].data).flatten(0, 1)
             misfit = torch.addmm(block.flatten(0, 1), basis, self.coefficients[k], alpha=-1).abs().view(block.shape)
-            if float(misfit.mul_(torch.outer(side.weights, other.weights).unsqueeze(1)).max()) > least:
+            if float(misfit.mul_(torch.outer(side.chosen.weights, other.chosen.weights).unsqueeze(1)).max()) > least:
                 misfit, block = (x.permute(2, 1, 0) if backward else x for x in (misfit, block))
                 left, right = (other.rows, side.rows) if backward else (side.rows, other.rows)
                 where = misfit.flatten().argmax(0, keepdim=True)
@@ -75,7 +75,7 @@ class Swept:
 
 
 def _by_leverage(side: Side) -> Tensor:
-    return side.rows.indices.index_select(0, side.weights.argsort(stable=True))
+    return side.rows.indices.index_select(0, side.chosen.weights.argsort(stable=True))
 
 
 def sweep(chooser: Chooser, columns: Sequence[Side], rule: Rule, blind: bool = False) -> Swept:
@@ -87,8 +87,8 @@ def sweep(chooser: Chooser, columns: Sequence[Side], rule: Rule, blind: bool = F
     swept, held = Swept(chooser, [], [chooser.first()], list(reversed(columns)), [], [], []), 0
     for k, other in enumerate(swept.columns):
         side, g = swept.sides[-1], chooser.group(k)
-        (count, rank), size = side.interface.shape, chooser.blocks.fusion.shape[g]
-        entries = count * size * other.interface.shape[0]
+        (count, rank), size = side.chosen.interface.shape, chooser.blocks.fusion.shape[g]
+        entries = count * size * other.chosen.interface.shape[0]
         held += 2 * entries + TRAINS * entries * rank // count + 3 * side.rows.indices.numel()
         chooser.blocks.source.memory.require("Raise eps, or lower the ranks", values=held, entries=FACTORISED * entries)
         if chooser.backward:
@@ -96,13 +96,13 @@ def sweep(chooser: Chooser, columns: Sequence[Side], rule: Rule, blind: bool = F
         else:
             block = chooser.blocks.values(side.rows, g, other.rows)
         swept.blocks.append(block)
-        fitted = apply_left(_solver(side), block)
+        fitted = apply_left(side.chosen.solver(), block)
         if k + 1 == len(columns):
             swept.train.append(Core(fitted / math.sqrt(size)))
             swept.coefficients.append(fitted.new_full((1, 1), math.sqrt(size)))
             break
         matrix = fitted.flatten(0, 1)
-        weights = matrix.abs().amax(0).clamp_min_(TINY).reciprocal_() if blind else other.weights
+        weights = matrix.abs().amax(0).clamp_min_(TINY).reciprocal_() if blind else other.chosen.weights
         matrix.mul_(weights)
         triangle = torch.linalg.qr(matrix, mode="r").R if matrix.shape[0] > matrix.shape[1] else matrix
         _, singular, directions = torch.linalg.svd(triangle, full_matrices=False)
@@ -117,10 +117,3 @@ def sweep(chooser: Chooser, columns: Sequence[Side], rule: Rule, blind: bool = F
         swept.coefficients.append(directions * (singular.unsqueeze(1) / weights))
         swept.sides.append(chooser.following(side, k, swept.train[-1].data, bond.rows))
     return swept
-
-
-def _solver(side: Side) -> Tensor:
-    """From values at the rows to coefficients, by weighted least squares. LU's pivots make the problem regular."""
-    q, r = torch.linalg.qr(side.interface * side.weights.unsqueeze(1))
-    solver: Tensor = torch.linalg.solve_triangular(r, q.mH * side.weights, upper=True)
-    return solver

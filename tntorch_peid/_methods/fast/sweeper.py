@@ -38,7 +38,7 @@ class Sweeper:
 
     def next(self, control: Control) -> Swept:
         """Raises OverBudget if the budget has no room for the last sweep's ranks."""
-        counts = [len(side.weights) for side in reversed(self._columns)]
+        counts = [len(side.chosen.weights) for side in reversed(self._columns)]
         most = affordable_rows(
             self._prices[:: -1 if self._backward else 1], counts, self._task.source.budget.available()
         )

@@ -1,0 +1,1 @@
+"""Gradients for a finished train, whichever method made it. See docs/gradients.md."""

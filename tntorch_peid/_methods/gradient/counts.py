@@ -1,0 +1,71 @@
+"""How many rows and columns the gradient's sweep takes, and its share of a budget."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+
+from ..._algebra.indices import block_sizes, side_counts
+from ..._algebra.linalg import needed
+from ..._source.budget import parameters
+from ..._source.source import Source
+from ..target import NEAR, Spectra
+from ..task import Outcome, Task
+from .blocks import block_price
+
+ROWS_PER_RANK, SPARE_ROWS = 3, 4  # with 2 for each rank, a smooth function's gradient has several times the least error
+ROWS_PER_DIRECTION = 2  # of those that the values need; a function with kinks has many more of them than the rank
+STEPS = 32  # between the ranks and the wanted counts, where not all are affordable
+SWEEP_SPARE = 2  # rows beyond the ranks, with which a method can make a sweep
+
+
+def row_counts(source: Source, ranks: Sequence[int], spectra: Spectra, oversampling: Sequence[int] | None) -> list[int]:
+    """For each bond, as many as are wanted, or as the budget and the memory allow; but no fewer than the `ranks`."""
+    wanted = _wanted(source, ranks, spectra, oversampling)
+
+    def lowered(steps: int) -> list[int]:
+        return [count - (count - rank) * steps // STEPS for count, rank in zip(wanted, ranks, strict=True)]
+
+    def fits(steps: int) -> bool:
+        counts = lowered(steps)
+        price, entries = _price(source.grid_shape, ranks, counts), block_sizes(source.shape, counts, source.shape)
+        # The graph holds at least each point's arguments.
+        return price <= source.budget.unspent and source.memory.has_room(
+            values=price * source.function.grid.arity, entries=entries
+        )
+
+    return wanted if fits(0) else lowered(bisect.bisect(range(STEPS), False, key=fits))
+
+
+def leaving_room_for_gradient(method: Callable[[Task], Outcome], task: Task) -> Outcome:
+    """At given ranks, a gradient keeps half of what a budget has beyond one sweep, or its full price if that is less.
+
+    The last samples for the values gain a few percent, and the first spare rows of a gradient a large factor. An eps is
+    a promise, so it comes first.
+    """
+    source, budget, ranks = task.source, task.source.budget, task.target.ranks
+    if task.target.promises_eps or not budget.binds:
+        return method(task)
+    sizes = list(map(source.fibre_price, range(len(source.grid_shape))))
+    beyond = budget.unspent - parameters(sizes, [rank + SWEEP_SPARE for rank in ranks])
+    with budget.sharing(int(min(beyond / 2, _price(sizes, ranks, _wanted(source, ranks, (), task.oversampling))))):
+        return method(task)
+
+
+def _wanted(source: Source, ranks: Sequence[int], spectra: Spectra, oversampling: Sequence[int] | None) -> list[int]:
+    if oversampling is not None:
+        return [rank + spare for rank, spare in zip(ranks, oversampling, strict=True)]
+    directions = [
+        needed(values, max(NEAR * math.hypot(*values[rank:]), source.rounding_error()))
+        for values, rank in zip(spectra, ranks, strict=False)
+    ]
+    pairs = zip(ranks, directions or ranks, strict=True)
+    return [max(ROWS_PER_RANK * rank, ROWS_PER_DIRECTION * count) + SPARE_ROWS for rank, count in pairs]
+
+
+def _price(sizes: Sequence[int], ranks: Sequence[int], counts: Sequence[int]) -> int:
+    """At most. `sizes` are those of the grid's modes; a mode of outputs costs one evaluation for each row."""
+    rows, columns = side_counts([*sizes, max(counts, default=1)][: len(ranks) + 1], counts)
+    pivots = [before * after for before, after in zip([1, *ranks], [*ranks, 1], strict=True)]
+    return sum(map(block_price, rows, [*sizes, 1], columns, pivots))
