@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+FEW_PAIRS = 2**13  # of indices; comparing so many takes less time than the calls of a sort
+
 
 def empty_prefix(device: torch.device) -> Tensor:
     """The one index over no modes."""
@@ -36,6 +38,8 @@ def _first_occurrence(rows: Tensor) -> Tensor:
     order = torch.arange(len(rows), device=rows.device)
     if rows.numel() == 0:
         return torch.zeros_like(order)
+    if len(rows) * rows.numel() <= FEW_PAIRS:
+        return (rows.unsqueeze(1) == rows).all(2).max(1).indices
     # `unique` along an axis is ten times slower than on numbers, so as many columns as fit an int64 become one.
     bits, groups = max(1, int(rows.max()).bit_length()), torch.zeros_like(order)
     for part in rows.split(max(1, (63 - len(rows).bit_length()) // bits), 1):

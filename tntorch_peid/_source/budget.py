@@ -92,5 +92,6 @@ class Budget:
     def _left(self, reserve: Reserve) -> int:
         gradient = 0
         if self.owes_gradient and reserve.ranks is not None:
-            gradient = max(parameters(self._shape, reserve.ranks), self._gradient_share)
+            # A mode of outputs, if the ranks have one, costs one evaluation for each row.
+            gradient = max(parameters([*self._shape, 1], reserve.ranks), self._gradient_share)
         return (self.limit or 0) - self.spent - self.set_aside - reserve.points - gradient

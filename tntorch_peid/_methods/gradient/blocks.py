@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -52,7 +53,8 @@ def block_with_graph(source: Source, rows: Side, columns: Side, rank: int) -> Te
     left, right = rows.index, columns.index.flip(1)
     shape = len(left), source.shape[left.shape[1]], len(right)
     bases, width = (rows.chosen.interface[:, :rank], columns.chosen.interface), max(shape[0], shape[2])
-    if block_price(*shape, bases[0].shape[1] * bases[1].shape[1]) == shape[0] * shape[1] * shape[2]:
+    paid = *shape[:2], shape[2] if left.shape[1] + 1 < len(source.grid_shape) else 1  # outputs share an evaluation
+    if block_price(*paid, bases[0].shape[1] * bases[1].shape[1]) == math.prod(paid):
         return sampled_anew(source, [Patch.block(left, shape[1], right)])[0]
     (i, to_rows), (j, to_columns) = map(_interpolation, bases)
     a, c = (torch.arange(width, device=source.device) % count for count in (shape[0], shape[2]))

@@ -21,7 +21,10 @@ SWEEP_SPARE = 2  # rows beyond the ranks, with which a method can make a sweep
 
 
 def row_counts(source: Source, ranks: Sequence[int], spectra: Spectra, oversampling: Sequence[int] | None) -> list[int]:
-    """For each bond, as many as are wanted, or as the budget and the memory allow; but no fewer than the `ranks`."""
+    """For each bond, as many as are wanted, or as the budget and the memory allow; but no fewer than the `ranks`.
+
+    Raises OverBudget if not even those are affordable.
+    """
     wanted = _wanted(source, ranks, spectra, oversampling)
 
     def lowered(steps: int) -> list[int]:
@@ -35,7 +38,10 @@ def row_counts(source: Source, ranks: Sequence[int], spectra: Spectra, oversampl
             values=price * source.function.grid.arity, entries=entries
         )
 
-    return wanted if fits(0) else lowered(bisect.bisect(range(STEPS), False, key=fits))
+    if fits(0):
+        return wanted
+    source.budget.require_in_earnest(_price(source.grid_shape, ranks, ranks))
+    return lowered(bisect.bisect(range(STEPS), False, key=fits))
 
 
 def leaving_room_for_gradient(method: Callable[[Task], Outcome], task: Task) -> Outcome:
@@ -65,7 +71,8 @@ def _wanted(source: Source, ranks: Sequence[int], spectra: Spectra, oversampling
 
 
 def _price(sizes: Sequence[int], ranks: Sequence[int], counts: Sequence[int]) -> int:
-    """At most. `sizes` are those of the grid's modes; a mode of outputs costs one evaluation for each row."""
+    """At most. `sizes` are those of the grid's modes; the outputs at one point share an evaluation."""
     rows, columns = side_counts([*sizes, max(counts, default=1)][: len(ranks) + 1], counts)
     pivots = [before * after for before, after in zip([1, *ranks], [*ranks, 1], strict=True)]
+    columns[len(sizes) - 1] = 1
     return sum(map(block_price, rows, [*sizes, 1], columns, pivots))
