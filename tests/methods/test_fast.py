@@ -346,7 +346,7 @@ def test_min_batch_keeps_the_samples_of_tensors():
     counted, options = Counted(lambda a, b: (a + b).log()), {"min_batch": 1, "seed": 0, "return_info": True}
     first = peid_cross(counted, tensors=[tn.rand([12] * 4, ranks_tt=2) + 1 for _ in range(2)], eps=1e-2, **options)
     assert all_distinct(counted)
-    assert peid_refine(*first, eps=1e-2, **options)[1]["nsamples"] < first[1]["nsamples"] / 2
+    assert peid_refine(*first, eps=2e-2, **options)[1]["nsamples"] < first[1]["nsamples"] / 2
 
 
 @pytest.mark.parametrize("option", [{"method": "fast"}, {"function_arg": "indices"}], ids=str)

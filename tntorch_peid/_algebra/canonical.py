@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -61,21 +61,29 @@ class Canonical:
         """U and V^H of each bond's singular value decomposition."""
         return [(u, vh) for u, _, vh in (torch.linalg.svd(matrix, full_matrices=False) for matrix in self.bonds)]
 
+    def sides_at(self, points: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The orthonormal (P, r) sides of each bond at (P, d) points."""
+        mirrored = list(_states(self.mirrored_right, points.flip(1)))
+        return list(zip(_states(self.left, points), mirrored[::-1], strict=True))
+
     def leverage_scale(self, points: Tensor) -> Tensor:
         """How far each of the (P, d) points stands out from a typical one, in the interfaces of the train's bonds."""
-        sides = []
-        for train, index in ((self.left, points.T), (self.mirrored_right, points.T.flip(0))):
-            state, found = train[0].data.new_ones(len(points), 1), []
-            for core, column in zip(train[:-1], index, strict=False):
-                state = core.advance(state, column)
-                found.append(leverage_scale(state))
-            sides.append(torch.stack(found))
-        return (sides[0] * sides[1].flip(0)).amax(0)
+        left, right = (
+            torch.stack(list(map(leverage_scale, _states(*side))))
+            for side in ((self.left, points), (self.mirrored_right, points.flip(1)))
+        )
+        return (left * right.flip(0)).amax(0)
 
     def interfaces(self, rows: Sequence[Tensor], columns: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
         """The orthonormal sides at each set of prefixes `rows` and of suffixes `columns`."""
         mirrored = [suffixes.flip(1) for suffixes in columns]
         return list(zip(interfaces_at(self.left, rows), interfaces_at(self.mirrored_right, mirrored), strict=True))
+
+
+def _states(train: Train, points: Tensor) -> Iterator[Tensor]:
+    state = train[0].data.new_ones(len(points), 1)
+    for core, column in zip(train[:-1], points.T, strict=False):
+        yield (state := core.advance(state, column))
 
 
 def normalised(right: Train) -> Train:

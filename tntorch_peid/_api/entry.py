@@ -107,12 +107,10 @@ def peid_refine(
         origin, sampled = resolve_source(cores, info, Given(function, domain, tensors, function_arg, outputs), state)
         pivots = resolve_pivots(info, sampled.shape, [core.shape[2] for core in cores[:-1]])
         one_of(method, "method", METHODS)
-        job = Job(origin, sampled, options, cores, pivots, getattr(info, "remains", None))
-        if job.method == "fast":
-            job = replace(job, remains=None)  # it keeps no samples, and takes none over
-        if pivots is not None and not isinstance(info, Pivots):
-            # What a cross's pivots know is in its train. The fast method still saves a choice of columns by them.
-            job = replace(job, pivots={"auto": None, "fast": pivots._replace(left=[])}.get(job.method, pivots))
+        own, crosses = (pivots, None) if isinstance(info, Pivots) else (None, pivots)
+        job = Job(origin, sampled, options, cores, own, crosses, getattr(info, "remains", None))
+        if job.method != "auto":
+            job = replace(job, remains=None)  # only auto can tell whether the samples still hold
         return run(job).deliver()
 
 

@@ -8,13 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._methods.sample_log import REPEATED
+from .._methods.target import Target
+from .._methods.task import Outcome
 from .._source.function import GridFunction
-from .._source.patch import Patch
 from .._source.request import Visits
 from .._source.source import Evaluation, Source
 
-WITNESSES = 16  # known points that are evaluated again; they show any change of the function but a local one
-LEAST_BUDGET = 4 * WITNESSES  # below it, they would cost more than the samples can bring
+LEAST_BUDGET = 4 * REPEATED  # below it, confirming the samples would cost more than they can bring
+CUT_SHORT = "max_evals", "max_iter", "memory", "callback", "interrupted"
 
 
 @dataclass(frozen=True)
@@ -23,15 +25,16 @@ class Remains:
     nodes: list[Tensor]  # a copy of the grid's arrays, which training may move
     visits: Visits
     state: Any  # auto's
+    reached: Target | None  # that of the call, unless it was cut short
 
     @classmethod
-    def of(cls, source: Source, state: Any) -> Remains | None:
+    def of(cls, source: Source, target: Target, outcome: Outcome) -> Remains | None:
         """Nothing, where the values have parameters: those are there to be moved."""
-        if state is None or source.budget.owes_gradient:
+        if outcome.state is None or source.budget.owes_gradient:
             return None
-        return cls(
-            source.function, [array.detach().clone() for array in source.function.grid.arrays], source.visits, state
-        )
+        nodes = [array.detach().clone() for array in source.function.grid.arrays]
+        reached = None if outcome.stop_reason in CUT_SHORT else target
+        return cls(source.function, nodes, source.visits, outcome.state, reached)
 
     def suit(self, function: GridFunction, evaluation: Evaluation) -> bool:
         """Whether, as far as can be seen without a call, this is the same function on the same grid."""
@@ -47,17 +50,14 @@ class Remains:
         )
         return same_call and same_grid and (evaluation.max_evals is None or evaluation.max_evals >= LEAST_BUDGET)
 
-    def taken_up(self, source: Source) -> Any:
-        """The state, with the values handed to `source`; or None if the function has changed since."""
-        if source.memo is self.visits.memo:  # one cache, whose name says that it has not
+    def taken_up(self, source: Source, target: Target) -> Any:
+        """The state, with the values handed to `source`; or None if the call is to start afresh."""
+        if source.memo is self.visits.memo:  # one cache, whose name says that the function is the same
             source.adopt(self.visits.continued(source.memo))
             return self.state
         if source.evaluation.samples is not None:
             return None  # a cache must come to hold all that the run rests on
-        witnesses = [Patch.points(self.state.paid.witnesses(WITNESSES))]
-        values, own = source.sample_anew(witnesses), source.visits
+        if target == self.reached:
+            return None  # only a function that has moved is a reason to ask for the same again
         source.adopt(self.visits.continued(self.visits.memo.copy()))
-        if not source.budget.owes_gradient and source.agrees_with_memo(witnesses, values):
-            return self.state
-        source.adopt(own)
-        return None
+        return self.state

@@ -111,7 +111,7 @@ class Report:
             return write_train(self.cores)
         info = self._info(self.outcome, self.cores)
         info.update(self._record())
-        info.remains = Remains.of(self.source, self.outcome.state)
+        info.remains = Remains.of(self.source, self.target, self.outcome)
         return write_train(self.cores), info
 
     def _record(self) -> dict[str, Tensor]:

@@ -36,7 +36,7 @@ from .remains import Remains
 from .report import Report
 
 GREEDY = "greedy"
-CHOICES_VERSION = 17  # part of a run's identity: raise it when a method comes to choose differently
+CHOICES_VERSION = 18  # part of a run's identity: raise it when a method comes to choose differently
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 
 
@@ -46,7 +46,8 @@ class Job:
     function: GridFunction
     options: Options
     given: Sequence[Tensor] | None = None  # the input's cores
-    pivots: IndexSets | None = None
+    pivots: IndexSets | None = None  # the user's
+    cross_pivots: IndexSets | None = None
     remains: Remains | None = None  # of the call that made the input
 
     @property
@@ -102,9 +103,10 @@ def run(job: Job) -> Report:
     def attempt(evaluation: Evaluation) -> Report:
         remains = job.remains if job.remains is not None and job.remains.suit(function, evaluation) else None
         source = job.source(evaluation, target, hints)
-        state = None if remains is None else remains.taken_up(source)
+        state = None if remains is None else remains.taken_up(source, target)
         source.journal.branch(f"after {source.used}")
         task = Task(source, Sampler(seed, device), target, hints, start, job.pivots, extra, None, *limits, state)
+        task = replace(task, cross_pivots=job.cross_pivots, may_have_moved=state is not None and samples is None)
         reports.append(report := job.report(task, started))
         return report.run(functools.partial(_outcome, method, None if options.callback is None else report.show))
 

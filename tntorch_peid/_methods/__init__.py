@@ -7,18 +7,26 @@ from functools import partial
 
 from .auto import plan
 from .fast import loop
+from .given import from_input
 from .gradient.counts import leaving_room_for_gradient
 from .paper import par, seq
 from .paper.six import averaged, one_sided, run, two_sided
 from .task import Outcome, Task
 
-METHODS: dict[str, Callable[[Task], Outcome]] = {
-    "auto": partial(leaving_room_for_gradient, plan.auto),
+Method = Callable[[Task], Outcome]
+
+
+def _adaptive(method: Method) -> Method:
+    return partial(from_input, partial(leaving_room_for_gradient, method))
+
+
+METHODS: dict[str, Method] = {
+    "auto": _adaptive(plan.auto),
     "par": partial(run, par.SWEEP, one_sided),
     "seq": partial(run, seq.SWEEP, one_sided),
     "par2": partial(run, par.SWEEP, two_sided),
     "seq2": partial(run, seq.SWEEP, two_sided),
     "round-par": partial(run, par.SWEEP, averaged),
     "round-seq": partial(run, seq.SWEEP, averaged),
-    "fast": partial(leaving_room_for_gradient, loop.fast),
+    "fast": _adaptive(loop.fast),
 }

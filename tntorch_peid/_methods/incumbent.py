@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,8 +40,7 @@ class Incumbent:
 
     @classmethod
     def of(cls, task: Task) -> Incumbent:
-        too_high = task.start is not None and any(map(int.__gt__, ranks_of(task.start), task.target.ranks))
-        return cls(task, rounded(task.start, task.target.ranks) if task.start and too_high else task.start)
+        return cls(task, task.start and _within(task.start, task.target.ranks))
 
     def challenged(self, check: Check, unrounded: Canonical, unrounded_error: float, bound: float) -> Incumbent:
         """The rounding of the later train has seen more, rare features too, so it wins unless it is clearly worse."""
@@ -91,10 +91,26 @@ class Incumbent:
             before = error
             if has_points:
                 size = None if self.unrounded is None else self.unrounded.size
-                before, held, _ = check.errors(task.start, self.input, best, size=size)
-                if not task.target.is_met_by(error) and not self._beats_input(check, best, self.input):
-                    best, error = self.input, held
+                inputs = self._rivals(reason)
+                before, _, *held = check.errors(task.uncut or task.start, best, *inputs, size=size)
+                for given, its_error in zip(inputs, held, strict=True):
+                    if not task.target.is_met_by(error) and not self._beats_input(check, best, given):
+                        best, error = given, its_error
         return Outcome(best, error, before, reason, spectra=() if self.unrounded is None else self.unrounded.spectra)
+
+    def _rivals(self, reason: str) -> list[Train]:
+        """The forms of the input that may come back in place of the best train.
+
+        Values with a graph are being trained, and a result that stood still would hide their change from the loss. So
+        then there is none, unless the budget allowed no sweep at the input's ranks.
+        """
+        task, budget = self.task, self.task.source.budget
+        assert self.input is not None
+        inputs = [self.input] if task.uncut is None else [self.input, _within(task.uncut, task.target.ranks)]
+        if self.unrounded is None or not budget.owes_gradient:
+            return inputs
+        is_coarser = reason == "max_evals" and _highest_rank(self.unrounded.left) < _highest_rank(self.input)
+        return [train for train in inputs if is_coarser and budget.available(Reserve(0, ranks_of(train))) >= 0]
 
     def _beats_input(self, check: Check, train: Train, given: Train) -> bool:
         z_score = check.z_score(train, given)
@@ -102,6 +118,14 @@ class Incumbent:
             error, held = check.errors(self.unrounded.right, given)
             z_score = check.z_score_beside(self.unrounded.right, train, given) if error < held / 2 else z_score
         return z_score > MARGIN
+
+
+def _highest_rank(train: Train) -> int:
+    return max(core.rank for core in train)
+
+
+def _within(train: Train, ranks: Sequence[int]) -> Train:
+    return rounded(train, ranks) if any(map(int.__gt__, ranks_of(train), ranks)) else train
 
 
 def with_affordable_gradient(task: Task, train: Train) -> tuple[Train, float]:

@@ -15,6 +15,8 @@ from .._algebra.train import WORKSPACE, entries
 from .._source.patch import Patch, Selection
 from .._source.source import Source
 
+REPEATED = 16  # known points that are evaluated again, to see whether the function has changed
+
 Sampled = tuple[Patch, Tensor]
 
 
@@ -26,11 +28,11 @@ class Paid(NamedTuple):
     spread: list[Tensor]  # the points that were drawn by the measure alone
     probes_done: set[str]  # those that a run makes only once
 
-    def witnesses(self, count: int) -> Tensor:
+    def witnesses(self) -> Tensor:
         """Some points by which to know the function again: the largest, and some from all stages of the run."""
         points, values = map(torch.cat, zip(*self.points, strict=True))
-        largest = values.abs().topk(min(count // 2, len(values))).indices
-        return distinct(torch.cat([points[largest], points[:: 1 + len(points) // (count // 2)]]).long())
+        largest = values.abs().topk(min(REPEATED // 2, len(values))).indices
+        return distinct(torch.cat([points[largest], points[:: 1 + len(points) // (REPEATED // 2)]]).long())
 
 
 class SampleLog:

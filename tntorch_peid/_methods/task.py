@@ -78,7 +78,7 @@ class Task:
     target: Target
     hints: Tensor  # (K, d), perhaps empty
     start: Train | None = None
-    pivots: IndexSets | None = None  # None: derive them from `start`
+    pivots: IndexSets | None = None  # the user's
     oversampling: list[int] | None = None
     show: Callable[[Outcome], None] | None = None  # may raise Interrupted
     most_checks: int | None = None
@@ -87,6 +87,9 @@ class Task:
     least_spread: int = 0  # evenly spread points that "eps" must rest on
     spread: Tensor | None = None  # such points, that are paid for already
     data: Data | None = None
+    cross_pivots: IndexSets | None = None  # of the cross that made `start`; unlike `pivots`, they may be left out
+    may_have_moved: bool = False  # whether `state` is from a call since which the function may have changed
+    uncut: Train | None = None  # the input, where `start` lacks its ranks that hold only noise
     latest: Latest = field(default_factory=Latest, repr=False)
 
     def reordered(self, permutation: Sequence[int]) -> Task:

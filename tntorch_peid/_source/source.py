@@ -89,11 +89,16 @@ class Source:
         self.adopt(Visits(Memo(function.grid.shape, self.device) if self._samples is None else self._samples.memo))
 
     def adopt(self, visits: Visits) -> None:
-        """Go on from these values of the function. Only before the first `sample`."""
+        """Go on from these values of the function. Only before a method starts."""
         self.memo, self.visits = visits.memo, visits
         self._others = self.memo.size - visits.count
         self.memory.cached = self.memo.bytes_of(self._others)
         self._note_memo()
+
+    def forget(self) -> None:
+        """Drop every value, since the function has changed. Not with a cache."""
+        self.failures = Failures(len(self.grid_shape), self.device)
+        self.adopt(Visits(Memo(self.function.grid.shape, self.device)))
 
     @property
     def used(self) -> int:

@@ -18,7 +18,6 @@ from ..._source.box import BoxSource
 from ..._source.grid import BoxGrid
 from ..._source.patch import Patch
 from ..._source.source import Evaluation, Source
-from ..remains import WITNESSES
 from ..report import Report
 from ..run import Job
 from . import diagnosis
@@ -130,7 +129,7 @@ class FitReport(Report):
     def _with_graph(self, expansion: Expansion) -> list[Tensor]:
         source, state = self.source, self.outcome.state
         if state is not None and source.evaluation.samples is not None and any(axis.adaptive for axis in source.axes):
-            sampled_anew(source, [Patch.points(state.paid.witnesses(WITNESSES))])
+            sampled_anew(source, [Patch.points(state.paid.witnesses())])
         return expansion._replace(cores=[core.clone() for core in expansion.cores]).with_graph(
             source, self.task, self.outcome.spectra
         )

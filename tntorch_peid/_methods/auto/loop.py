@@ -42,7 +42,7 @@ class Run:
 
     def __init__(self, task: Task, log: SampleLog, history: Sequence[dict[str, Any]] = ()) -> None:
         self._task, self._source, self._target, self._budget = task, task.source, task.target, task.source.budget
-        self._log = log
+        self.log = log
         self._validation = Validation(task, log)
         self._search = Search(log, task.sampler, None, task.least_spread)
         self._incumbent, self._state = Incumbent.of(task), stopping.State()
@@ -151,11 +151,11 @@ class Run:
         task, first = self._task, self._train is None
         if first:
             self._validation.start()
-            self._hinted = self._log.at(task.hints) if len(task.hints) else None
+            self._hinted = self.log.at(task.hints) if len(task.hints) else None
             self._at_once = allows_one_request(self._validation.check, self._source)
         with self._keeping(check=True):
             if first:
-                self._skeleton, self._control, start = begin(task, self._log, self._validation.check, self._at_once)
+                self._skeleton, self._control, start = begin(task, self.log, self._validation.check, self._at_once)
                 self._pivoting = Pivoting(self._skeleton)
             before = self._skeleton.extent
             known = start if first else self._unrounded
@@ -185,7 +185,7 @@ class Run:
             proposals.append(difference(cut, self._incumbent.input))
         if self._previous is not None:
             proposals.insert(0, difference(train.right, self._previous))
-        with self._budget.keeping(0, ranks_of(cut)):
+        with self._budget.keeping(0, list(map(max, ranks_of(cut), self._target.least_ranks))):
             estimate = self._validation.estimate(train, proposals, tolerance, count)
         self._incumbent = self._incumbent.challenged(self._validation.check, train, *estimate)
         self._source.evaluation.progress.show_error(self._incumbent.error)

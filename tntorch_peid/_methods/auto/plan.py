@@ -17,6 +17,7 @@ from ..._errors import OverMemory
 from ..._source.budget import Reserve, parameters
 from ..._source.source import Source
 from ..check import Check
+from ..given import from_input
 from ..incumbent import with_affordable_gradient
 from ..regression.features import Features
 from ..regression.model import MOST_SAMPLES, Model
@@ -26,6 +27,7 @@ from ..sample_log import SampleLog
 from ..target import SAFE_SHARE
 from ..task import Outcome, Task, entry
 from .control import NOISY_FIT
+from .inherited import unless_moved
 from .loop import Run
 from .modes import LEAST_TESTS
 from .reordering import FIRST_LOOK, LOOK_AGAIN, advise_order, worthwhile_order
@@ -50,7 +52,10 @@ def auto(task: Task) -> Outcome:
     else:
         run = Run(task, log)
         task.latest.result = lambda: run.outcome("running")
-        outcome = replace(run.to_the_end(), spread=log.paid.spread)
+        if (ended := unless_moved(run, task) if task.may_have_moved else run.to_the_end()) is None:
+            task.source.forget()
+            return from_input(auto, replace(task, state=None, may_have_moved=False))
+        outcome = replace(ended, spread=log.paid.spread)
     if not task.source.may_reorder and not outcome.is_regression:
         advise_order(task, outcome)
     return outcome

@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical, leverage_scale
+from ..._algebra.indices import crossed, distinct, positions
 from ..._algebra.linalg import apply_left
+from ..._algebra.pivots import IndexSets, closed, mirrored
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core, Train
 from ..._source.patch import Patch
@@ -250,6 +252,17 @@ class Skeleton:
         rows, columns = self.take(point, False, modes[-1]), self.take(point, True, d - 1 - modes[0])
         for k in modes:
             self.blocks[k].watch(point.new_tensor([[rows[k], index[k], columns[d - 1 - k]]]), value)
+
+    def hold(self, pivots: IndexSets) -> None:
+        """Make these the first rows and columns, with their ancestors. Only before there are any others."""
+        for backward, sets in enumerate([pivots.left, mirrored(pivots.right)]):
+            side, family = self.side(bool(backward)), self._family(bool(backward))
+            before = side[0].index
+            for step, rows in enumerate(closed(sets)):
+                if family > 1:
+                    rows = crossed(distinct(rows[:, 1:]), torch.arange(family, device=rows.device)[:, None]).roll(1, 1)
+                parents, ones = positions(rows[:, :-1], before), rows.new_ones(len(rows), dtype=torch.float64)
+                side[step + 1], before = side[step + 1].joined(side[step], parents, rows[:, -1], ones), rows
 
     def take(self, point: Tensor, backward: bool, length: int) -> list[int]:
         """Make rows of the prefixes of `point` up to `length`. Gives the rows of all its prefixes that are held."""

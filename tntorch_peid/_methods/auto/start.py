@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
-from ..._algebra.indices import block_sizes
+from ..._algebra.indices import block_sizes, crossed
+from ..._algebra.pivots import IndexSets
 from ..._algebra.rounding import rounded
 from ..._algebra.train import Core, Train, feasible_ranks, left_orthogonal, ranks_of, right_orthogonal, shape_of
 from ..._errors import OverBudget
-from ..._source.patch import Patch
 from ..check import Check
 from ..sample_log import SampleLog
 from ..search.ascent import along_fibres, large_value
@@ -87,7 +87,7 @@ def _from_a_point(task: Task, log: SampleLog, first: Check, at_once: bool) -> tu
 
 
 def _from_a_train(task: Task, log: SampleLog, canonical: Canonical) -> tuple[Skeleton, Control, Canonical]:
-    """Its modes give the bases, and its right side the columns. The first sweep picks the rows."""
+    """Its modes give the bases, and its right side the columns. The first sweep adds rows to the given ones."""
     source, d = task.source, len(canonical.left)
     control = Control(source, task.target, task.oversampling, canonical.spectra)
     own = list(map(min, ranks_of(canonical.left), task.target.ranks))
@@ -107,15 +107,12 @@ def _from_a_train(task: Task, log: SampleLog, canonical: Canonical) -> tuple[Ske
             raise OverBudget
         # A good fit at lower ranks can still beat a poor input. Its pivots are more than those ranks need.
         coarser = rounded(canonical.left, [min(rank, int(COARSER * max(own))) for rank in own])
-        return _from_a_train(replace(task, pivots=None), log, Canonical.of(coarser))
-    for backward, sets in enumerate(task.pivots or ()):
-        for row in (row for rows in sets for row in rows.to(source.device)):
-            point = torch.nn.functional.pad(row, (d - len(row), 0) if backward else (0, d - len(row)))
-            skeleton.take(point, bool(backward), len(row))
-    for rows, columns in zip(*task.pivots or ([], []), strict=True):
+        return _from_a_train(replace(task, pivots=None, cross_pivots=None), log, Canonical.of(coarser))
+    if (given := task.pivots or task.cross_pivots) is not None:
+        pivots = IndexSets(*([rows.to(source.device) for rows in side] for side in given))
+        skeleton.hold(pivots)
         # A mode's points are chosen from the input, so the blocks lack the very entries at which the pivots cross.
-        crossings = Patch(rows[:, :-1], rows[:, -1:], columns[None]).to(source.device)
-        log.at(crossings.indices())
+        log.at(torch.cat(list(map(crossed, *pivots))))
     # Volume alone drifts to the corners over many modes, and a nested set cannot find its way back.
     for point in source.journal.replay("typical", task.sampler.by_magnitude(canonical.normalised, TYPICAL)):
         for backward in (False, True):

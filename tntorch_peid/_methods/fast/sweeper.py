@@ -21,6 +21,7 @@ from .sweep import Swept, sweep
 FIRST_COLUMNS = 12  # the fewest without an input; with fewer, most functions need one more sweep
 FIRST_SHARE = 0.9  # of a budget, for the first sweep; one sweep gets more out of a small budget than two
 HEADROOM = 0.125, 0.375  # of the ranks: the further directions that the first sweep expects, for an eps and for ranks
+LEAST_HEADROOM = 6  # for ranks; a spectrum takes about so many to fall to a small share of what they cut off
 MOST_ANCHORS = 16  # the latest; a feature that the train has taken in keeps its rows by their leverage
 
 
@@ -68,15 +69,16 @@ class Sweeper:
             guide = left_orthogonal(functools.reduce(add, trains)) if len(trains) > 1 else trains[0]
         else:
             guide = constant(fusion.shape[::-1], 1, source.dtype, source.device)
-        is_fixed = not task.target.promises_eps
+        is_fixed = not (task.target.promises_eps or task.target.eps)
         ranks = rule.caps if is_fixed else map(min, ranks_of(guide), rule.caps)
         fewest = [FIRST_COLUMNS * (start is None)] * len(rule.caps)
         pivots = None
-        if task.pivots is not None:
-            nested = closed(mirrored([columns.to(source.device) for columns in task.pivots.right]))
+        if (given := task.pivots or task.cross_pivots) is not None:
+            nested = closed(mirrored([columns.to(source.device) for columns in given.right]))
             pivots = [nested[-1 - k].flip(1) for k in reversed(fusion.bonds)]
             fewest = [len(own) + len(self._anchors) for own in pivots]
-        wanted = (rule.rows(k, int(rank * (1 + HEADROOM[is_fixed])) + 1) for k, rank in enumerate(ranks))
+        expected = (rank + max(int(rank * HEADROOM[is_fixed]), LEAST_HEADROOM * is_fixed) + 1 for rank in ranks)
+        wanted = (rule.rows(k, count) for k, count in enumerate(expected))
         counts = [min(rule.most, max(pair)) for pair in zip(wanted, fewest, strict=True)]
         return self._chooser(True).along(guide, counts, pivots)
 

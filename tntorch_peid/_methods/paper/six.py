@@ -114,7 +114,7 @@ def _bonds(task: Task, start: Train) -> Bonds:
     source = task.source
     left, right = (
         [source.journal.replay(f"pivots {rows.shape}", rows.to(source.device)) for rows in side]
-        for side in task.pivots or pivots_of(start)
+        for side in task.pivots or task.cross_pivots or pivots_of(start)
     )
     extra, ranks = task.oversampling or schedule(source.shape), task.target.ranks
     if not task.target.promises_eps:
