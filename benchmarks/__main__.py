@@ -16,6 +16,7 @@ from . import (
     field,
     fixed_ranks,
     fresh_traps,
+    loops,
     paper,
     quick,
     scale,
@@ -23,6 +24,7 @@ from . import (
     speed,
     storage,
     surrogates,
+    training,
     trap_families,
 )
 
@@ -32,6 +34,7 @@ DEFAULT = [
     *(storage.cache, trap_families.families, fresh_traps.fresh, simulators.simulators, paper.starts),
     *(awkward.noise, awkward.failures, awkward.orders, batches.cluster, batches.dask),
     *(speed.elementwise, speed.seconds, speed.time_loop, speed.products, speed.fast_growth),
+    *(loops.defaults, loops.moving, loops.forward, training.gradients, training.training),
 ]
 SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, quick.quick]}
 

@@ -22,6 +22,14 @@ from . import judge
 STORE = Path(__file__).parent / ".store"  # reference trains, which are slow to make
 
 
+def quiet_cross(seed: int, **options: object) -> tuple[tn.Tensor, dict]:
+    """A seeded `tn.cross` that prints nothing."""
+    np.random.seed(seed)
+    torch.manual_seed(seed)
+    with contextlib.redirect_stdout(io.StringIO()):
+        return tn.cross(verbose=False, return_info=True, suppress_warnings=True, **options)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A function of a (P, d) matrix, on a grid."""
@@ -43,11 +51,7 @@ class Problem:
         return {"function": self.function, "domain": self.domain, "function_arg": "matrix"}
 
     def cross(self, seed: int, **options: object) -> tuple[tn.Tensor, dict]:
-        """A quiet, seeded `tn.cross`."""
-        np.random.seed(seed)
-        torch.manual_seed(seed)
-        with contextlib.redirect_stdout(io.StringIO()):
-            return tn.cross(**self.source, verbose=False, return_info=True, suppress_warnings=True, **options)
+        return quiet_cross(seed, **self.source, **options)
 
 
 @dataclass(frozen=True, eq=False)

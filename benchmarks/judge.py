@@ -45,12 +45,31 @@ def train_error(train: Train, truth: Train) -> float:
     return float(carry.sum(1).norm() / truth[-1].norm())
 
 
-def dense_error(train: Train, truth: Tensor) -> float:
-    full = train[0].detach()
+def full(train: Train) -> Tensor:
+    dense = train[0]
     for core in train[1:]:
-        full = torch.tensordot(full, core.detach(), 1)
+        dense = torch.tensordot(dense, core, 1)
+    return dense[0, ..., 0]
+
+
+def dense_error(train: Train, truth: Tensor) -> float:
     peak = truth.abs().max()  # the squares of a likelihood underflow
-    return float(((full[0, ..., 0] - truth) / peak).norm() / (truth / peak).norm())
+    return float(((full(train).detach() - truth) / peak).norm() / (truth / peak).norm())
+
+
+def tangent_part(train: Train, tensor: Tensor) -> Tensor:
+    """The orthogonal projection of a real, dense tensor onto the tangent space of the trains at `train`."""
+    dense, lefts, rights = full(train).detach(), [torch.ones(1, 1)], []
+    for k, core in enumerate(train[:-1]):
+        unfolding = torch.linalg.svd(dense.reshape(dense.shape[: k + 1].numel(), -1), full_matrices=False)
+        lefts.append(unfolding.U[:, : core.shape[2]])
+        rights.append(unfolding.Vh[: core.shape[2]].T)
+
+    def between(left: Tensor, right: Tensor) -> Tensor:
+        middle = torch.einsum("ia,inj,jb->anb", left, tensor.reshape(len(left), -1, len(right)), right)
+        return torch.einsum("ia,anb,jb->inj", left, middle, right).reshape(tensor.shape)
+
+    return sum(map(between, lefts, [*rights, lefts[0]])) - sum(map(between, lefts[1:], rights))
 
 
 def tt_svd(truth: Tensor, ranks: list[int]) -> Train:

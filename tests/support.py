@@ -22,6 +22,7 @@ from .script import run_main
 PAPER_METHODS = ["par", "seq", "par2", "seq2", "round-par", "round-seq"]
 METHODS = ["auto", "fast", *PAPER_METHODS]
 every_method = pytest.mark.parametrize("method", METHODS)
+adaptive = pytest.mark.parametrize("method", ["auto", "fast"])
 every_method_with_a_memo = pytest.mark.parametrize("method", ["auto", *PAPER_METHODS])
 
 hilbert = problems.hilbert(1, 1).function
@@ -57,10 +58,7 @@ def cores_of(tensor):
 
 
 def full(tensor):
-    result = None
-    for core in cores_of(tensor):
-        result = core if result is None else torch.tensordot(result, core, 1)
-    return result[0, ..., 0]
+    return judge.full(cores_of(tensor))
 
 
 def at(tensor, points):

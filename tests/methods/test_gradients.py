@@ -1,13 +1,30 @@
 """Gradients, against those of the dense tensor."""
 
+import functools
+from statistics import median
+
 import pytest
 import tntorch as tn
 import torch
 
 from benchmarks import judge
-from tntorch_peid import greedy_cross, peid_cross, peid_refine
+from benchmarks.training import Network
+from tntorch_peid import PeidWarning, greedy_cross, peid_cross, peid_refine
 
-from ..support import Counted, axes, cross, dense, distance, error, every_method, full, random_cores, ranks, unwarned
+from ..support import (
+    Counted,
+    adaptive,
+    axes,
+    cross,
+    dense,
+    distance,
+    error,
+    every_method,
+    full,
+    random_cores,
+    ranks,
+    unwarned,
+)
 
 
 def gradient(values, *parameters):
@@ -59,15 +76,130 @@ def test_a_change_out_of_the_span_of_the_cores(method):
     assert mismatch(result, function, domain, b) < 1e-4
 
 
-@pytest.mark.parametrize("budget", [None, 1500])
-def test_when_the_input_is_kept(budget):
+@pytest.mark.parametrize(("method", "budget"), [("auto", 800), ("fast", 1500)])
+def test_when_the_input_is_kept(method, budget):
+    """The budget pays for the gradient, and for no sweep."""
     (a, function), domain = reciprocal(), axes(4, 12)
     best = judge.tt_svd(dense(function, domain).detach(), [5] * 3)
-    with unwarned():
-        result, info = peid_refine(best, None, function, domain, max_evals=budget, return_info=True)
+    with pytest.warns(PeidWarning, match="unimproved"):
+        result, info = peid_refine(best, None, function, domain, method=method, max_evals=budget, return_info=True)
     assert info["reduction_factor"] == 1
     assert error(result, full(best)) < 1e-13
     assert mismatch(result, function, domain, a) < 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"eps": 1e-9}], ids=str)
+def test_no_budget_that_pays_for_the_inputs_gradient_is_refused(options):
+    """A sweep at lower ranks must not spend what the input needs in case it comes back."""
+    (_, function), domain = reciprocal(), axes(4, 12)
+    best = judge.tt_svd(dense(function, domain).detach(), [5] * 3)
+    for budget in range(800, 1700, 100):
+        with unwarned():
+            assert peid_refine(best, None, function, domain, max_evals=budget, **options).cores[0].requires_grad
+
+
+@adaptive
+@pytest.mark.parametrize("options", [{}, {"max_evals": 8000}, {"eps": 1e-3, "rmax": 2}], ids=str)
+def test_the_result_follows_a_small_step_of_the_parameters(method, options):
+    """The input is the best train of its ranks, which no sweep beats."""
+    (a, function), domain = reciprocal(), axes(4, 14)
+    best = judge.tt_svd(dense(function, domain).detach(), [2] * 3)
+
+    def loss():
+        with unwarned():
+            return full(peid_refine(best, None, function, domain, method=method, seed=0, **options)).square().mean()
+
+    before = loss()
+    with torch.no_grad():
+        a += 1e-5
+    assert (loss() - before).item() == pytest.approx(1e-5 * torch.autograd.grad(before, a)[0].item(), rel=0.01)
+
+
+def excess(network, rank, **options):
+    """The error of the gradient over that of the orthogonal projection, and the call's evaluations."""
+    start = judge.tt_svd(network.values().detach(), [min(rank, 8), rank, rank, min(rank, 8)])
+    with unwarned():
+        result, info = peid_refine(start, None, **network.source, return_info=True, **options)
+    ours, least = network.gradient_errors(result.cores)
+    return ours / least, info["nsamples"]
+
+
+@functools.cache
+def networks(activation=torch.nn.Tanh, shape=(8,) * 5):
+    return [Network(seed, shape, activation) for seed in range(3)]
+
+
+@pytest.mark.parametrize(
+    ("method", "activation", "rank"),
+    [
+        ("auto", torch.nn.Tanh, 5),
+        ("fast", torch.nn.Tanh, 5),
+        ("fast", torch.nn.Tanh, 8),
+        ("seq", torch.nn.Tanh, 5),
+        ("fast", torch.nn.ReLU, 8),
+    ],
+)
+def test_near_the_orthogonal_projection(method, activation, rank):
+    assert median(excess(network, rank, method=method)[0] for network in networks(activation)) < 2
+
+
+@adaptive
+def test_a_given_oversampling_applies_to_the_gradient(method):
+    few, many = (median(excess(n, 5, method=method, oversampling=p)[0] for n in networks()) for p in (0, 25))
+    assert many < 1.2
+    assert few > 5
+
+
+@adaptive
+def test_a_budget_is_shared_with_the_gradient(method):
+    """Either the values or the gradient could use most of it. At the pivots alone, the ratio is about 20."""
+    ratios, counts = zip(*(excess(n, 8, method=method, max_evals=10_000) for n in networks()), strict=True)
+    assert 9000 < min(counts) <= max(counts) <= 10_000
+    assert median(ratios) < 6
+
+
+def test_a_long_mode_is_sampled_in_a_basis():
+    network = Network(0, (5, 5, 300, 5, 5))
+    with torch.no_grad():
+        start, info = peid_cross(**network.source, ranks_tt=4, seed=0, return_info=True)
+        plain = peid_refine(start, None, **network.source, seed=0, return_info=True)[1]["nsamples"]
+    result, info = peid_refine(start, None, **network.source, seed=0, return_info=True)
+    ours, least = network.gradient_errors(result.cores)
+    assert ours < 1.5 * least
+    assert info["nsamples"] - plain < 300 * (3 * 4 + 4) ** 2 / 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_change_of_a_long_mode_out_of_the_span_of_its_fibres(dtype):
+    b, domain = torch.zeros((), dtype=dtype, requires_grad=True), [*axes(1, 14), *axes(1, 200), *axes(1, 14)]
+    rate = 1 + 1j if dtype.is_complex else 1
+
+    def function(*x):
+        return (rate * sum(x)).sin() * (1 + b * torch.cos(40 * x[1]))
+
+    assert mismatch(peid_cross(function, domain, ranks_tt=2), function, domain, b) < 1e-8
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+@pytest.mark.parametrize("budget", [800, 1500])
+def test_the_budget_keeps_the_price_of_outputs(outputs, budget):
+    (a, function), options = reciprocal(), {"outputs": outputs, "ranks_tt": 1, "seed": 0, "return_info": True}
+    result, info = peid_cross(
+        lambda *x: function(*x)[:, None].expand(-1, outputs), axes(4, 12), max_evals=budget, **options
+    )
+    assert info["nsamples"] <= budget
+    slopes = (torch.autograd.grad(x.mean(), a)[0].item() for x in (full(result), dense(function, axes(4, 12))))
+    assert next(slopes) == pytest.approx(next(slopes), rel=0.05)
+
+
+def test_the_memory_limit_lowers_the_oversampling(monkeypatch):
+    (a, function), domain, counts = reciprocal(), axes(4, 30), []
+    for gigabytes in ("8", "0.001"):
+        monkeypatch.setenv("TNTORCH_PEID_MAX_GB", gigabytes)
+        result, info = peid_cross(function, domain, eps=1e-9, seed=0, return_info=True)
+        assert mismatch(result, function, domain, a) < 1e-6
+        counts.append(info["nsamples"])
+    assert counts[1] < 0.8 * counts[0]
 
 
 @pytest.mark.parametrize("entry", [peid_cross, greedy_cross])

@@ -61,9 +61,11 @@ def peid_refine(
             (P, d) matrix), "scalars" (d Python numbers, for one point), or on a `domain`, "indices" (one (P, d) int64
             matrix of grid indices).
         method: "auto" takes the fewest evaluations, and "fast" the least time on a cheap function. Neither returns a
-            worse train. With `tensors`, auto runs fast unless `max_evals`, `min_batch`, `cache`, `executor` or
-            `on_failure="skip"` is given. The paper's are "par", "seq", "par2", "seq2", "round-par" and "round-seq".
-        oversampling: The indices added to the pivots: one int, or d - 1. By default the method chooses.
+            worse train, except that values with a graph always give a new one if the budget allows a sweep. With
+            `tensors`, auto runs fast unless `max_evals`, `min_batch`, `cache`, `executor` or `on_failure="skip"` is
+            given. The paper's are "par", "seq", "par2", "seq2", "round-par" and "round-seq".
+        oversampling: The indices added to the pivots, for the values and for their gradient: one int, or d - 1. By
+            default the method chooses.
         ranks_tt: The ranks to return: one int, d - 1, or TnTorch's d + 1. By default those of `tn_tensor`.
         eps: In place of `ranks_tt`, a relative Frobenius error, to be met at the smallest ranks.
         rmax: A cap on the ranks: one int, or d - 1. By default there is none.

@@ -51,8 +51,11 @@ def from_input(method: Callable[[Task], Outcome], task: Task) -> Outcome:
     # The cut input and the whole one are close rivals, which a small check cannot tell apart.
     points = max(task.least_check, CHECK_POINTS)
     outcome = method(replace(task, start=start, uncut=task.start, cross_pivots=None, target=goal, least_check=points))
+    if outcome.train is start and dropped <= source.precision and own == list(map(min, own, target.ranks)):
+        return replace(outcome, train=task.start)  # it is the input, which must be reported as unimproved
     # Our own results are padded with zeros and not with noise, so a loop gets the advice once.
-    if outcome.stop_reason == "converged" and error < most and dropped > source.precision:
+    is_padded = _has_surplus(source, _above(given, source.precision**2), own)
+    if outcome.stop_reason == "converged" and error < most and not is_padded:
         _advise(task, outcome, max(reachable, 2 * outcome.error))
     return outcome
 

@@ -42,6 +42,10 @@ class Incumbent:
     def of(cls, task: Task) -> Incumbent:
         return cls(task, task.start and _within(task.start, task.target.ranks))
 
+    def reserved(self, ranks: Sequence[int]) -> list[int]:
+        """The ranks whose gradient must stay affordable: these, and the input's, since that may come back."""
+        return list(map(max, ranks, ranks_of(self.input) if self.input else ranks))
+
     def challenged(self, check: Check, unrounded: Canonical, unrounded_error: float, bound: float) -> Incumbent:
         """The rounding of the later train has seen more, rare features too, so it wins unless it is clearly worse."""
         cut, distance = self.task.target.cut(unrounded, bound)
@@ -104,13 +108,12 @@ class Incumbent:
         Values with a graph are being trained, and a result that stood still would hide their change from the loss. So
         then there is none, unless the budget allowed no sweep at the input's ranks.
         """
-        task, budget = self.task, self.task.source.budget
+        task = self.task
         assert self.input is not None
-        inputs = [self.input] if task.uncut is None else [self.input, _within(task.uncut, task.target.ranks)]
-        if self.unrounded is None or not budget.owes_gradient:
-            return inputs
-        is_coarser = reason == "max_evals" and _highest_rank(self.unrounded.left) < _highest_rank(self.input)
-        return [train for train in inputs if is_coarser and budget.available(Reserve(0, ranks_of(train))) >= 0]
+        if not task.source.budget.owes_gradient:
+            return [self.input] if task.uncut is None else [self.input, _within(task.uncut, task.target.ranks)]
+        is_coarser = self.unrounded is None or _highest_rank(self.unrounded.left) < _highest_rank(self.input)
+        return [self.input] if reason == "max_evals" and is_coarser else []
 
     def _beats_input(self, check: Check, train: Train, given: Train) -> bool:
         z_score = check.z_score(train, given)

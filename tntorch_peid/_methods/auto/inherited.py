@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
-from ..._algebra.indices import distinct
+from ..._algebra.indices import distinct, positions
 from ..._algebra.linalg import strong_rows
 from ..._algebra.train import WORKSPACE, left_orthogonal
 from ..._source.patch import Patch
@@ -36,7 +36,7 @@ class _Inherited:
         assert task.start is not None
         self._task, self._source, self._log = task, task.source, SampleLog(task.source, task.state.paid)
         self._blocks = Skeleton.continued(task.state, self._log, task.sampler).sampled()
-        self._train = Canonical.of(left_orthogonal(task.start))
+        self._train, self._confirmed = Canonical.of(left_orthogonal(task.start)), task.hints[:0]
 
     def differ_at_features(self) -> bool:
         """Where the singular pairs of the input's bonds are large, which shows a feature that has moved or grown."""
@@ -67,7 +67,10 @@ class _Inherited:
 
     def _differ(self, points: Tensor) -> bool:
         """Values that now have a graph have parameters, which are there to be moved."""
-        source, patches = self._source, [Patch.points(distinct(points))]
+        source, points = self._source, distinct(points[positions(points, self._confirmed) < 0])
+        if not len(points):
+            return False
+        self._confirmed, patches = torch.cat([self._confirmed, points]), [Patch.points(points)]
         with source.budget.if_affordable():
             return not source.agrees_with_memo(patches, source.sample_anew(patches)) or source.budget.owes_gradient
         return False

@@ -134,7 +134,8 @@ class Run:
 
     @property
     def _likely_ranks(self) -> list[int] | None:
-        return self._target.likely_ranks(self._task.start if self._train is None else self._train.left)
+        ranks = self._target.likely_ranks(self._task.start if self._train is None else self._train.left)
+        return ranks and self._incumbent.reserved(ranks)
 
     def _keeping(self, check: bool) -> AbstractContextManager[None]:
         """The gradient stays affordable, and perhaps the next check."""
@@ -185,7 +186,7 @@ class Run:
             proposals.append(difference(cut, self._incumbent.input))
         if self._previous is not None:
             proposals.insert(0, difference(train.right, self._previous))
-        with self._budget.keeping(0, list(map(max, ranks_of(cut), self._target.least_ranks))):
+        with self._budget.keeping(0, self._incumbent.reserved(ranks_of(cut))):
             estimate = self._validation.estimate(train, proposals, tolerance, count)
         self._incumbent = self._incumbent.challenged(self._validation.check, train, *estimate)
         self._source.evaluation.progress.show_error(self._incumbent.error)

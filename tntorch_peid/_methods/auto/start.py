@@ -108,7 +108,8 @@ def _from_a_train(task: Task, log: SampleLog, canonical: Canonical) -> tuple[Ske
         # A good fit at lower ranks can still beat a poor input. Its pivots are more than those ranks need.
         coarser = rounded(canonical.left, [min(rank, int(COARSER * max(own))) for rank in own])
         return _from_a_train(replace(task, pivots=None, cross_pivots=None), log, Canonical.of(coarser))
-    if (given := task.pivots or task.cross_pivots) is not None:
+    # Where the budget leaves few spare rows, a cross's pivots would take the places of better ones.
+    if (given := task.pivots or (task.cross_pivots if fitted == counts else None)) is not None:
         pivots = IndexSets(*([rows.to(source.device) for rows in side] for side in given))
         skeleton.hold(pivots)
         # A mode's points are chosen from the input, so the blocks lack the very entries at which the pivots cross.

@@ -135,7 +135,7 @@ class Run:
         train = self._task.start
         if self._budget.binds and (latest := self._unchecked or self._best) is not None:
             train = reverse(latest.train) if latest.backward else latest.train
-        return self._target.likely_ranks(train) or self._target.least_ranks
+        return self._incumbent.reserved(self._target.likely_ranks(train) or self._target.least_ranks)
 
     def _keeping(self, check: bool) -> AbstractContextManager[None]:
         """The gradient stays affordable, and perhaps the next check."""
@@ -184,7 +184,7 @@ class Run:
     def _finds(self, swept: Swept, missed: Tensor) -> Tensor:
         assert self._best is not None
         cut, error = self._best.cut[0], self._best.final_error(self._check)
-        with self._budget.keeping(0, ranks_of(cut)):
+        with self._budget.keeping(0, self._incumbent.reserved(ranks_of(cut))):
             finds, probe = self._finder.finds(self._best, error, swept, missed)
         self._note("search", f"found by {probe}" if len(finds) else "clean", cut, error)
         return finds

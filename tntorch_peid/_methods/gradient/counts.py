@@ -14,8 +14,7 @@ from ..target import NEAR, Spectra
 from ..task import Outcome, Task
 from .blocks import block_price
 
-ROWS_PER_RANK, SPARE_ROWS = 3, 4  # with 2 for each rank, a smooth function's gradient has several times the least error
-ROWS_PER_DIRECTION = 2  # of those that the values need; a function with kinks has many more of them than the rank
+SPARE_ROWS = 4  # for the lowest ranks
 STEPS = 32  # between the ranks and the wanted counts, where not all are affordable
 SWEEP_SPARE = 2  # rows beyond the ranks, with which a method can make a sweep
 
@@ -60,6 +59,10 @@ def leaving_room_for_gradient(method: Callable[[Task], Outcome], task: Task) -> 
 
 
 def _wanted(source: Source, ranks: Sequence[int], spectra: Spectra, oversampling: Sequence[int] | None) -> list[int]:
+    """By default r + max(2 r, 3 (R - r)) + SPARE_ROWS, where the values need R directions to be near their best.
+
+    With 2 r in all, a smooth function's gradient has several times the least error. Kinks make R several times r.
+    """
     if oversampling is not None:
         return [rank + spare for rank, spare in zip(ranks, oversampling, strict=True)]
     directions = [
@@ -67,7 +70,7 @@ def _wanted(source: Source, ranks: Sequence[int], spectra: Spectra, oversampling
         for values, rank in zip(spectra, ranks, strict=False)
     ]
     pairs = zip(ranks, directions or ranks, strict=True)
-    return [max(ROWS_PER_RANK * rank, ROWS_PER_DIRECTION * count) + SPARE_ROWS for rank, count in pairs]
+    return [rank + max(2 * rank, 3 * (count - rank)) + SPARE_ROWS for rank, count in pairs]
 
 
 def _price(sizes: Sequence[int], ranks: Sequence[int], counts: Sequence[int]) -> int:

@@ -28,7 +28,6 @@ from .blocks import Side, block_with_graph
 from .counts import row_counts
 
 DIVISION_STEPS = 100  # a direction that is divided by must stand two digits clear of rounding error
-DIRECTIONS_PER_ROW = 2 / 3  # smooth functions do best with 0.8, and rough ones with 0.5
 
 
 def cores_with_graph(train: Train, task: Task, spectra: Spectra) -> list[Tensor]:
@@ -63,7 +62,8 @@ def _sweep(
             train.append(Core(fitted / math.sqrt(source.shape[k])))
             break
         basis, values = left_singular((fitted * other.chosen.weights).flatten(0, 1))
-        rank = max(ranks[k], min(rank_within(values, least), int(DIRECTIONS_PER_ROW * counts[k])))
+        # Half of the spare rows buy directions. Smooth functions do better with more, and rough ones with fewer.
+        rank = max(ranks[k], min(rank_within(values, least), (ranks[k] + counts[k] + 1) // 2))
         train.append(Core(basis[:, :rank].unflatten(0, fitted.shape[:2])))
         rows.append(rows[k].following(train[k].data, counts[k], task.sampler))
     return Canonical.of(train), rows, blocks
