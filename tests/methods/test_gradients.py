@@ -192,6 +192,20 @@ def test_the_budget_keeps_the_price_of_outputs(outputs, budget):
     assert next(slopes) == pytest.approx(next(slopes), rel=0.05)
 
 
+def test_known_failures_keep_the_gradient_to_the_pivots():
+    """One inner point in 20 fails. The fibres through the pivots lie on the grid's edges, and drawn ones do not."""
+    (a, function), domain = reciprocal(), axes(4, 20)
+
+    def failing(*x):
+        index = (torch.stack(x, 1) * 19).round().long()
+        fails = (index @ torch.tensor([1, 23, 101, 307]) % 20 == 0) & (index % 19 > 0).sum(1).ge(3)
+        return function(*x).masked_fill(fails, torch.nan)
+
+    with pytest.warns(PeidWarning, match="failed at"):
+        result = peid_cross(failing, domain, ranks_tt=2, on_failure="skip", seed=0)
+    assert mismatch(result, function, domain, a) < 0.05
+
+
 def test_the_memory_limit_lowers_the_oversampling(monkeypatch):
     (a, function), domain, counts = reciprocal(), axes(4, 30), []
     for gigabytes in ("8", "0.001"):

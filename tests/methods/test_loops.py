@@ -66,6 +66,23 @@ def test_no_sample_of_an_unchanged_function_is_confirmed_twice():
     assert 16 < repeated < counted.count / 50
 
 
+@pytest.mark.parametrize("step", [0, 1])
+def test_a_papers_method_takes_samples_over_unless_they_have_changed(step):
+    shift = torch.ones(())
+
+    def function(*x):
+        return 1 / (shift + sum(x))
+
+    first = peid_cross(function, axes(4, 8), eps=1e-3, seed=0, return_info=True)
+    shift += step
+    ours, anew = (
+        peid_refine(*first, own, ranks_tt=4, method="seq", seed=0, return_info=True)
+        for own in (None, lambda *x: function(*x))
+    )
+    assert error(ours[0], dense(function, axes(4, 8))) < 1e-4
+    assert (ours[1]["nsamples"] < anew[1]["nsamples"] * 0.8) == (not step)
+
+
 def test_a_call_that_its_budget_ended_goes_on_for_the_same_eps():
     problem, options = problems.matern(6, 50), {"eps": 1e-6, "seed": 0, "return_info": True}
     direct = peid_cross(*problem, **options)[1]["nsamples"]

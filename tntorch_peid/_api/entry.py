@@ -111,8 +111,8 @@ def peid_refine(
         one_of(method, "method", METHODS)
         own, crosses = (pivots, None) if isinstance(info, Pivots) else (None, pivots)
         job = Job(origin, sampled, options, cores, own, crosses, getattr(info, "remains", None))
-        if job.method != "auto":
-            job = replace(job, remains=None)  # only auto can tell whether the samples still hold
+        if job.method == "fast":
+            job = replace(job, remains=None)  # it keeps no samples, and takes none over
         return run(job).deliver()
 
 

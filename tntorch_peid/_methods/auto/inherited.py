@@ -31,6 +31,12 @@ def unless_moved(run: Run, task: Task) -> Outcome | None:
     return None if outcome is None or inherited.differ_beside_misses(run) else outcome
 
 
+def forget_if_moved(task: Task) -> None:
+    """For a method that goes on from no state, but finds the values of `task.state` in its source."""
+    if task.may_have_moved and _Inherited(task).differ_at_features():
+        task.source.forget()
+
+
 class _Inherited:
     def __init__(self, task: Task) -> None:
         assert task.start is not None
@@ -67,7 +73,8 @@ class _Inherited:
 
     def _differ(self, points: Tensor) -> bool:
         """Values that now have a graph have parameters, which are there to be moved."""
-        source, points = self._source, distinct(points[positions(points, self._confirmed) < 0])
+        source, modes = self._source, len(self._source.grid_shape)
+        points = distinct(points[positions(points[:, :modes], self._confirmed[:, :modes]) < 0])
         if not len(points):
             return False
         self._confirmed, patches = torch.cat([self._confirmed, points]), [Patch.points(points)]

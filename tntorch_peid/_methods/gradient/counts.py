@@ -39,7 +39,8 @@ def row_counts(source: Source, ranks: Sequence[int], spectra: Spectra, oversampl
 
     if fits(0):
         return wanted
-    source.budget.require_in_earnest(_price(source.grid_shape, ranks, ranks))
+    if source.outputs is None:  # or else the price is only a bound, since columns can share their evaluations
+        source.budget.require_in_earnest(_price(source.grid_shape, ranks, ranks))
     return lowered(bisect.bisect(range(STEPS), False, key=fits))
 
 
@@ -65,6 +66,8 @@ def _wanted(source: Source, ranks: Sequence[int], spectra: Spectra, oversampling
     """
     if oversampling is not None:
         return [rank + spare for rank, spare in zip(ranks, oversampling, strict=True)]
+    if source.failures:  # a point of these blocks that fails is an error, so they take the fewest
+        return list(ranks)
     directions = [
         needed(values, max(NEAR * math.hypot(*values[rank:]), source.rounding_error()))
         for values, rank in zip(spectra, ranks, strict=False)

@@ -16,6 +16,7 @@ from ..._algebra.rounding import rounded
 from ..._algebra.train import Train, add, ranks_of, scaled
 from ..._errors import OverBudget
 from ..._source.budget import Reserve
+from ..auto.inherited import forget_if_moved
 from ..check import CHECK_POINTS, Check, check_cost, difference
 from ..regression.samples import Guess
 from ..sample_log import SampleLog
@@ -49,6 +50,7 @@ def schedule(shape: Sequence[int], alpha: float = ALPHA) -> list[int]:
 
 def run(sweep: Sweep, middles: Callable[[int], list[int]], task: Task) -> Outcome:
     """One of the six methods: from the task's input, or from a start that TT-ACA makes."""
+    forget_if_moved(task)
     task.source.failures.guess = Guess(task, SampleLog(task.source))
     if task.start is not None:
         return _refine(sweep, middles, task, task.start)
