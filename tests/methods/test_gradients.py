@@ -193,17 +193,20 @@ def test_the_budget_keeps_the_price_of_outputs(outputs, budget):
 
 
 def test_known_failures_keep_the_gradient_to_the_pivots():
-    """One inner point in 20 fails. The fibres through the pivots lie on the grid's edges, and drawn ones do not."""
-    (a, function), domain = reciprocal(), axes(4, 20)
+    """Each further point might fail too, which would be an error."""
+    (a, function), domain, counts = reciprocal(), axes(4, 20), []
 
     def failing(*x):
-        index = (torch.stack(x, 1) * 19).round().long()
-        fails = (index @ torch.tensor([1, 23, 101, 307]) % 20 == 0) & (index % 19 > 0).sum(1).ge(3)
-        return function(*x).masked_fill(fails, torch.nan)
+        values = function(*x)
+        return values if len(counted.calls) > 1 else values.index_fill(0, torch.tensor([3]), torch.nan)
 
-    with pytest.warns(PeidWarning, match="failed at"):
-        result = peid_cross(failing, domain, ranks_tt=2, on_failure="skip", seed=0)
-    assert mismatch(result, function, domain, a) < 0.05
+    for mode in (torch.no_grad, torch.enable_grad):
+        counted = Counted(failing)
+        with mode(), pytest.warns(PeidWarning, match="failed at 1 "):
+            result = peid_cross(counted, domain, ranks_tt=3, on_failure="skip", seed=0)
+        counts.append(counted.count)
+    assert counts[1] - counts[0] == 20 * (3 + 9 + 9 + 3)
+    assert mismatch(result, function, domain, a) < 0.01
 
 
 def test_the_memory_limit_lowers_the_oversampling(monkeypatch):

@@ -69,6 +69,13 @@ def test_ranks_that_the_input_has_left_empty_are_filled(method, caplog):
     assert not caplog.messages
 
 
+@adaptive
+def test_without_a_sample_the_whole_input_comes_back(method):
+    t, info, _ = noisy_cross()
+    with pytest.warns(PeidWarning, match="unimproved"):
+        assert equal(peid_refine(t, info, method=method, max_evals=0), t)
+
+
 def test_an_input_padded_with_zeros_is_reported_as_unimproved():
     t, info = cross(sine, axes(5, 12), ranks_tt=12)
     padded = peid_refine(t, info, seed=0)

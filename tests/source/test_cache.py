@@ -134,6 +134,16 @@ def test_gradients_pass_the_cache_and_moved_parameters_are_noticed(start):
         peid_refine(*start, lambda *x: 2 * a * sum(x), seed=0, cache=cache)
 
 
+@pytest.mark.parametrize("method", ["auto", "par2"])
+def test_moved_parameters_are_noticed_where_the_gradient_meets_no_cached_point(method):
+    for seed in range(3):
+        a, cache = torch.ones((), requires_grad=True), SampleCache()
+        options = {"domain": axes(8, 100, -1, 1.3), "ranks_tt": 2, "seed": seed, "cache": cache, "method": method}
+        peid_cross(lambda *x, a=a: (a + sum(v * v for v in x) / 8).rsqrt(), **options)
+        with pytest.raises(ValueError, match="cache holds other values"):
+            peid_cross(lambda *x, a=a: (a + 0.1 + sum(v * v for v in x) / 8).rsqrt(), **options)
+
+
 def execute(path, statement):
     with closing(sqlite3.connect(path)) as connection, connection:
         connection.executescript(statement)

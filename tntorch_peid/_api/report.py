@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +16,11 @@ from torch import Tensor
 from .._adapter.formats import write_train
 from .._adapter.info import Origin, SourcedInfo, write_info
 from .._algebra.pivots import pivots_of
-from .._algebra.train import Core, constant, padded
+from .._algebra.train import Core, constant, padded, ranks_of
+from .._errors import OverBudget
+from .._methods.gradient.blocks import sampled_anew
 from .._methods.gradient.sweep import cores_with_graph
+from .._methods.sample_log import REPEATED
 from .._methods.task import Interrupted, Outcome, Task, entry
 from .._source.patch import Patch, Selection
 from .._source.state import plain_algebra
@@ -124,12 +128,22 @@ class Report:
 
     def _cores(self, outcome: Outcome, graph: bool) -> list[Tensor]:
         if graph:
+            self._require_fresh_cache(outcome)
             cores = cores_with_graph(outcome.train, self.task, outcome.spectra)
         elif self.given is not None and outcome.train is self.start:
             cores = [core.detach().clone() for core in self.given]
         else:
             cores = [core.slices() for core in outcome.train]
         return [self.source.as_result(core) for core in self._padded(cores)]
+
+    def _require_fresh_cache(self, outcome: Outcome) -> None:
+        """A gradient's blocks may hold no cached point, so some are evaluated again if the budget has room."""
+        source, state = self.source, outcome.state
+        if source.evaluation.samples is not None and (state is not None or outcome.spread):
+            points = outcome.spread[0][:REPEATED] if state is None else state.paid.witnesses()
+            with suppress(OverBudget), source.budget.keeping(0, ranks_of(outcome.train)):
+                if len(points := points[source.knows(points[:, : len(source.grid_shape)])]):
+                    sampled_anew(source, [Patch.points(points)])
 
     def _padded(self, cores: list[Tensor]) -> list[Tensor]:
         """To the promised ranks."""

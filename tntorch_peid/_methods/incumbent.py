@@ -86,7 +86,7 @@ class Incumbent:
         task, source, best, error = self.task, self.task.source, self.train, self.error
         before, has_points = float(not source.all_zero), len(check.values) > 0
         if best is None:
-            best = self.input or constant(source.shape, 0, source.dtype, source.device)
+            best = self._uncut() or self.input or constant(source.shape, 0, source.dtype, source.device)
             error = check.errors(best)[0] if has_points else math.nan
         else:
             best, lost = with_affordable_gradient(task, best)
@@ -108,12 +108,14 @@ class Incumbent:
         Values with a graph are being trained, and a result that stood still would hide their change from the loss. So
         then there is none, unless the budget allowed no sweep at the input's ranks.
         """
-        task = self.task
         assert self.input is not None
-        if not task.source.budget.owes_gradient:
-            return [self.input] if task.uncut is None else [self.input, _within(task.uncut, task.target.ranks)]
         is_coarser = self.unrounded is None or _highest_rank(self.unrounded.left) < _highest_rank(self.input)
-        return [self.input] if reason == "max_evals" and is_coarser else []
+        if self.task.source.budget.owes_gradient and not (reason == "max_evals" and is_coarser):
+            return []
+        return [self.input, uncut] if (uncut := self._uncut()) else [self.input]
+
+    def _uncut(self) -> Train | None:
+        return self.task.uncut and _within(self.task.uncut, self.task.target.ranks)
 
     def _beats_input(self, check: Check, train: Train, given: Train) -> bool:
         z_score = check.z_score(train, given)

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 
 from ..._methods.check import LEAST_CHECK
-from ..._methods.gradient.blocks import sampled_anew
 from ..._methods.target import Target
 from ..._methods.task import Data, Outcome, Task
 from ..._source.box import BoxSource
 from ..._source.grid import BoxGrid
-from ..._source.patch import Patch
 from ..._source.source import Evaluation, Source
 from ..report import Report
 from ..run import Job
@@ -127,12 +125,9 @@ class FitReport(Report):
         return [] if message is None else [message]
 
     def _with_graph(self, expansion: Expansion) -> list[Tensor]:
-        source, state = self.source, self.outcome.state
-        if state is not None and source.evaluation.samples is not None and any(axis.adaptive for axis in source.axes):
-            sampled_anew(source, [Patch.points(state.paid.witnesses())])
-        return expansion._replace(cores=[core.clone() for core in expansion.cores]).with_graph(
-            source, self.task, self.outcome.spectra
-        )
+        self._require_fresh_cache(self.outcome)
+        own = expansion._replace(cores=[core.clone() for core in expansion.cores])
+        return own.with_graph(self.source, self.task, self.outcome.spectra)
 
     def _preview(self, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
         info = self._figures(outcome)

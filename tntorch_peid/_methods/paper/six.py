@@ -109,7 +109,8 @@ def _refine(sweep: Sweep, middles: Callable[[int], list[int]], task: Task, start
     with source.budget.keeping(0, ranks):
         check = Check(source, task.sampler, [difference(train, start), train]).of_usual_size()
     error, before = check.errors(train, start)
-    return Outcome(train, error, before, target.verdict(error, ranks_of(train), source.shape, "oversampling"))
+    reason = target.verdict(error, ranks_of(train), source.shape, "oversampling")
+    return Outcome(train, error, before, reason, spread=[check.spread_points])
 
 
 def _bonds(task: Task, start: Train) -> Bonds:
