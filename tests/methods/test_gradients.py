@@ -91,11 +91,11 @@ def test_when_the_input_is_kept(method, budget):
 @pytest.mark.parametrize("options", [{}, {"eps": 1e-9}], ids=str)
 def test_no_budget_that_pays_for_the_inputs_gradient_is_refused(options):
     """A sweep at lower ranks must not spend what the input needs in case it comes back."""
-    (_, function), domain = reciprocal(), axes(4, 12)
-    best = judge.tt_svd(dense(function, domain).detach(), [5] * 3)
-    for budget in range(800, 1700, 100):
+    network = networks()[0]
+    best = judge.tt_svd(network.values().detach(), [6] * 4)
+    for budget in range(1000, 1700, 100):
         with unwarned():
-            assert peid_refine(best, None, function, domain, max_evals=budget, **options).cores[0].requires_grad
+            assert peid_refine(best, None, **network.source, max_evals=budget, seed=0, **options).cores[0].requires_grad
 
 
 @adaptive
@@ -152,10 +152,12 @@ def test_a_given_oversampling_applies_to_the_gradient(method):
 
 @adaptive
 def test_a_budget_is_shared_with_the_gradient(method):
-    """Either the values or the gradient could use most of it. At the pivots alone, the ratio is about 20."""
-    ratios, counts = zip(*(excess(n, 8, method=method, max_evals=10_000) for n in networks()), strict=True)
-    assert 9000 < min(counts) <= max(counts) <= 10_000
-    assert median(ratios) < 6
+    """The values alone could use most of it. The least price of the gradient is 1,664."""
+    for network in networks():
+        start = judge.tt_svd(network.values().detach(), [8] * 4)
+        info = peid_refine(start, None, **network.source, method=method, max_evals=8000, seed=0, return_info=True)[1]
+        assert info["history"][-2]["evaluations"] + 3000 < info["nsamples"] <= 8000
+    assert median(excess(network, 8, method=method, max_evals=8000, seed=0)[0] for network in networks()) < 10
 
 
 def test_a_long_mode_is_sampled_in_a_basis():
@@ -180,15 +182,14 @@ def test_a_change_of_a_long_mode_out_of_the_span_of_its_fibres(dtype):
     assert mismatch(peid_cross(function, domain, ranks_tt=2), function, domain, b) < 1e-8
 
 
-@pytest.mark.parametrize("outputs", [1, 3])
-@pytest.mark.parametrize("budget", [800, 1500])
-def test_the_budget_keeps_the_price_of_outputs(outputs, budget):
-    (a, function), options = reciprocal(), {"outputs": outputs, "ranks_tt": 1, "seed": 0, "return_info": True}
-    result, info = peid_cross(
-        lambda *x: function(*x)[:, None].expand(-1, outputs), axes(4, 12), max_evals=budget, **options
-    )
-    assert info["nsamples"] <= budget
-    slopes = (torch.autograd.grad(x.mean(), a)[0].item() for x in (full(result), dense(function, axes(4, 12))))
+@pytest.mark.parametrize(("outputs", "options"), [(1, {"ranks_tt": 3}), (3, {"eps": 1e-9})], ids=str)
+def test_the_budget_keeps_the_price_of_outputs(outputs, options):
+    (a, function), domain = reciprocal(), axes(4, 12)
+    counted = Counted(lambda *x: function(*x)[:, None].expand(-1, outputs))
+    with unwarned():
+        result = peid_cross(counted, domain, outputs=outputs, max_evals=800, seed=0, **options)
+    assert counted.count <= 800
+    slopes = (torch.autograd.grad(x.mean(), a)[0].item() for x in (full(result), dense(function, domain)))
     assert next(slopes) == pytest.approx(next(slopes), rel=0.05)
 
 

@@ -45,7 +45,7 @@ def row_counts(source: Source, ranks: Sequence[int], spectra: Spectra, oversampl
 
 
 def leaving_room_for_gradient(method: Callable[[Task], Outcome], task: Task) -> Outcome:
-    """At given ranks, a gradient keeps half of what a budget has beyond one sweep, or its full price if that is less.
+    """At given ranks, a gradient keeps up to half of what a budget has beyond its least price and one sweep.
 
     The last samples for the values gain a few percent, and the first spare rows of a gradient a large factor. An eps is
     a promise, so it comes first.
@@ -54,8 +54,9 @@ def leaving_room_for_gradient(method: Callable[[Task], Outcome], task: Task) -> 
     if task.target.promises_eps or not budget.binds:
         return method(task)
     sizes = list(map(source.fibre_price, range(len(source.grid_shape))))
-    beyond = budget.unspent - parameters(sizes, [rank + SWEEP_SPARE for rank in ranks])
-    with budget.sharing(int(min(beyond / 2, _price(sizes, ranks, _wanted(source, ranks, (), task.oversampling))))):
+    least, most = parameters(sizes, ranks), _price(sizes, ranks, _wanted(source, ranks, (), task.oversampling))
+    beyond = budget.unspent - least - parameters(sizes, [rank + SWEEP_SPARE for rank in ranks])
+    with budget.sharing(int(min(least + beyond / 2, most))):
         return method(task)
 
 
