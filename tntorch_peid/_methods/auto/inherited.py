@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import distinct, positions
 from ..._algebra.linalg import strong_rows
+from ..._algebra.sampling import Sampler
 from ..._algebra.train import WORKSPACE, left_orthogonal
 from ..._source.patch import Patch
 from ..sample_log import REPEATED, SampleLog
@@ -49,7 +50,9 @@ class _Inherited:
         points = self._points(CANDIDATES)
         sides = zip(self._train.sides_at(points), self._train.directions, strict=True)
         pairs = torch.cat([(left @ u) * (right @ vh.T) for (left, right), (u, vh) in sides], 1)
-        sketch = pairs @ self._task.sampler.gaussian(pairs.shape[1], REPEATED, dtype=pairs.dtype)
+        # With draws of its own, the run's first points are those of an earlier call with this seed, and cost nothing.
+        sampler = Sampler(self._task.sampler.seed, self._source.device)
+        sketch = pairs @ sampler.gaussian(pairs.shape[1], REPEATED, dtype=pairs.dtype)
         return self._differ(points[strong_rows(sketch)])
 
     def differ_beside_misses(self, run: Run) -> bool:
