@@ -141,6 +141,10 @@ def ranks_of(train: Train) -> list[int]:
     return [core.rank for core in train[:-1]]
 
 
+def highest_rank(train: Train) -> int:
+    return max(core.rank for core in train)
+
+
 def feasible_ranks(ranks: Sequence[int], shape: Sequence[int]) -> list[int]:
     """`ranks`, each lowered to what its neighbours and the mode sizes allow."""
     full = [1, *ranks, 1]
@@ -164,7 +168,7 @@ def interface_at(train: Train, prefixes: Tensor) -> Tensor:
 
 def entries(train: Train, points: Tensor) -> Tensor:
     """The tensor at (P, d) `points`: (P,)."""
-    step = max(1, WORKSPACE // (16 * max(core.rank for core in train)))
+    step = max(1, WORKSPACE // (16 * highest_rank(train)))
     return torch.cat([interface_at(train, part)[:, 0] for part in points.split(step)])
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .._algebra.canonical import Canonical
 from .._algebra.linalg import norm, ratio
 from .._algebra.rounding import rounded, truncated
-from .._algebra.train import Train, constant, ranks_of, right_orthogonal, root_mean_square
+from .._algebra.train import Train, constant, highest_rank, ranks_of, right_orthogonal, root_mean_square
 from .._source.budget import Reserve
 from .check import MARGIN, Check, difference
 from .target import SAFE_SHARE
@@ -109,7 +109,7 @@ class Incumbent:
         then there is none, unless the budget allowed no sweep at the input's ranks.
         """
         assert self.input is not None
-        is_coarser = self.unrounded is None or _highest_rank(self.unrounded.left) < _highest_rank(self.input)
+        is_coarser = self.unrounded is None or highest_rank(self.unrounded.left) < highest_rank(self.input)
         if self.task.source.budget.owes_gradient and not (reason == "max_evals" and is_coarser):
             return []
         return [self.input, uncut] if (uncut := self._uncut()) else [self.input]
@@ -123,10 +123,6 @@ class Incumbent:
             error, held = check.errors(self.unrounded.right, given)
             z_score = check.z_score_beside(self.unrounded.right, train, given) if error < held / 2 else z_score
         return z_score > MARGIN
-
-
-def _highest_rank(train: Train) -> int:
-    return max(core.rank for core in train)
 
 
 def _within(train: Train, ranks: Sequence[int]) -> Train:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._algebra.canonical import Canonical, leverage_scale
 from .._algebra.indices import distinct
 from .._algebra.linalg import apply_left
-from .._algebra.train import WORKSPACE, entries
+from .._algebra.train import WORKSPACE, entries, highest_rank
 from .._source.patch import Patch, Selection
 from .._source.source import Source
 
@@ -102,7 +102,7 @@ class SampleLog:
                 for k, (anchors, values) in self._fibres.items()
             ]
             suspects += _worst_of_each(canonical, [*blocks, *fibres], least, most)
-        found, rank = [(self._nothing, self._nothing.sum(1).double())], max(core.rank for core in canonical.left)
+        found, rank = [(self._nothing, self._nothing.sum(1).double())], highest_rank(canonical.left)
         for points, values in suspects:
             step = max(1, WORKSPACE // (8 * points.shape[1]))
             for part, truth in zip(points.split(step), values.split(step), strict=True):

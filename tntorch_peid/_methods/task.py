@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
-from .._algebra.train import Train, feasible_ranks, ranks_of
+from .._algebra.train import Train, feasible_ranks, highest_rank, ranks_of
 from .._source.source import Source
 from .target import UNLIMITED, Spectra, Target
 
@@ -43,7 +43,7 @@ class Action(Enum):
 
 def entry(source: Source, step: str, error: float, train: Train, result: str) -> dict[str, Any]:
     """One item of `info["history"]`. `step` is "check", "search", "regression", "reorder" or "end"."""
-    rank = max(core.rank for core in train)
+    rank = highest_rank(train)
     return {"step": step, "evaluations": source.budget.spent, "error": float(error), "rank": rank, "result": result}
 
 
