@@ -116,4 +116,5 @@ def training(seeds: int) -> None:
         return [activation.__name__, rank, ratio, *(f"{loss:.1e}" for loss in losses)]
 
     header = ["activation", "rank", "our step / its", "first loss", "our last", "its last"]
-    table("training", header, itertools.starmap(row, [*itertools.product((nn.Tanh, nn.GELU), RANKS), (nn.ReLU, 6)]))
+    cases = [*itertools.product((nn.Tanh, nn.GELU), RANKS), (nn.ELU, 6), (nn.ReLU, 6)]
+    table("training", header, itertools.starmap(row, cases))
