@@ -1,0 +1,124 @@
+"""`Surrogate.fit` where the regression gives the answer."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from itertools import accumulate
+from pathlib import Path
+from statistics import geometric_mean, median
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from torch import Tensor
+
+from tntorch_peid import Surrogate
+
+from . import regression_cases as cases
+from .harness import peak_megabytes, table
+from .regression_cases import Response, box_error, factorial, uniform
+from .simulator_cases import SIMULATORS
+
+LADDER = 100, 200, 300, 500, 1000, 2000, 3000, 5000
+GIVEN_ROWS, TUNING_ROWS = 1000, 400
+
+
+def _fit(response: Response, d: int, runs: int | Tensor, seed: int) -> Surrogate:
+    """On a budget of so many `runs`, or on data at those points."""
+    shape = response(uniform(1, d, 0)).shape
+    options = {"outputs": shape[1] if len(shape) > 1 else None, "seed": seed}
+    if isinstance(runs, int):
+        return Surrogate.fit(response, [(0, 1)] * d, "matrix", max_evals=runs, **options)
+    return Surrogate.fit(None, [(0, 1)] * d, data=(runs, response(runs)), **options)
+
+
+def responses(seeds: int) -> None:
+    """Many outputs, many variables, few levels and rough responses."""
+
+    def row(name: str, response: Response, d: int, runs: int | Tensor) -> list[object]:
+        fits = [_fit(response, d, runs, seed) for seed in range(seeds)]
+        errors = [box_error(s, response, d) for s in fits]
+        given = runs if isinstance(runs, int) else f"{len(runs):,} given"
+        return [name, d, given, median(errors), max(errors), median(s.info["val_eps"] for s in fits)]
+
+    chosen = [
+        ("1,000 outputs", cases.curves, 6, 210),
+        ("1,000 outputs", cases.curves, 6, uniform(210, 6, 0)),
+        ("1 / (1 + sum x_k / k)", cases.harmonic, 100, 300),
+        ("1 / (1 + sum x_k / k)", cases.harmonic, 100, 1000),
+        ("1 + x_0", cases.line, 200, 100),
+        ("a plane on two levels", cases.plane, 6, factorial(2, 6)),
+        ("a bowl on three levels", cases.bowl, 4, factorial(3, 4)),
+        ("robot", SIMULATORS["robot"], 8, 1000),
+        ("trip", cases.trip, 6, 1000),
+    ]
+    table("responses", ["response", "d", "runs", "error", "worst", "val_eps"], (row(*case) for case in chosen))
+
+
+def outputs(seeds: int) -> None:
+    """The cost of more outputs, on 210 given runs."""
+
+    def rows() -> Iterator[list[object]]:
+        times = []
+        for count in (100, 1000, 10_000, 30_000):
+            response, x = partial(cases.curves, outputs=count), uniform(210, 6, 0)
+            call = partial(Surrogate.fit, None, [(0, 1)] * 6, data=(x, response(x)), outputs=count)
+            own = []
+            for seed in range(seeds):
+                started = time.perf_counter()
+                call(seed=seed)
+                own.append(time.perf_counter() - started)
+            times.append(median(own))
+            yield [count, times[-1] / times[0], peak_megabytes(call)]
+
+    table("outputs", ["outputs", "time / the first row's", "peak MB"], rows())
+
+
+def ladder(seeds: int) -> None:
+    """The error at growing budgets, and how much worse than a smaller budget any seed has been."""
+
+    def row(name: str, response: Response, d: int) -> list[object]:
+        errors = [[box_error(_fit(response, d, runs, seed), response, d) for runs in LADDER] for seed in range(seeds)]
+        floored = [[max(error, 1e-6) for error in own] for own in errors]  # the default eps
+        rise = max(e / least for own in floored for e, least in zip(own, accumulate(own, min), strict=True))
+        return [name, d, *map(median, zip(*errors, strict=True)), rise]
+
+    chosen = [("bumps", cases.bumps, 2), ("trip", cases.trip, 6), ("1 / (1 + sum x_k / k)", cases.harmonic, 10)]
+    chosen += [(name, SIMULATORS[name], len(SIMULATORS[name].box)) for name in ("piston", "borehole", "robot")]
+    header = ["response", "d", *(f"{runs:,}" for runs in LADDER), "largest rise"]
+    table("ladder", header, (row(*case) for case in chosen))
+
+
+def _held_out_errors(rows: np.ndarray, seed: int) -> list[float]:
+    """Ours, a Gaussian process's and that of boosted trees, on one random split."""
+    rows, count = np.random.default_rng(seed).permutation(rows), min(GIVEN_ROWS, len(rows) * 4 // 5)
+    x, y = rows[:, :-1], rows[:, -1]
+    ours = Surrogate.fit(None, list(zip(x.min(0), x.max(0), strict=True)), data=(x[:count], y[:count]), seed=seed)
+    unit, few = (x - x.min(0)) / np.ptp(x, axis=0), min(count, TUNING_ROWS)
+    kernel = ConstantKernel(1.0, (1e-3, 1e7)) * Matern([1.0] * x.shape[1], (1e-2, 1e4), nu=2.5) + WhiteKernel(1e-2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        kernel = GaussianProcessRegressor(kernel, normalize_y=True).fit(unit[:few], y[:few]).kernel_
+    peers = GaussianProcessRegressor(kernel, optimizer=None, normalize_y=True), HistGradientBoostingRegressor()
+    found = [ours(x[count:]).numpy(), *(peer.fit(unit[:count], y[:count]).predict(unit[count:]) for peer in peers)]
+    return [float(np.linalg.norm(values - y[count:]) / np.linalg.norm(y[count:])) for values in found]
+
+
+def tables(seeds: int, folder: Path) -> None:
+    """On each CSV file of numbers in the `folder`. It has a line of names, and the response in its last column."""
+
+    def rows() -> Iterator[list[object]]:
+        gains = []
+        for path in sorted(folder.glob("*.csv")):
+            data = np.loadtxt(path, delimiter=",", skiprows=1)
+            ours, *peers = map(median, zip(*(_held_out_errors(data, seed) for seed in range(seeds)), strict=True))
+            gains.append(min(peers) / ours)
+            yield [path.stem, len(data), data.shape[1] - 1, *(f"{error:#.3g}" for error in (ours, *peers)), gains[-1]]
+        yield ["geometric mean", *[""] * 5, geometric_mean(gains)]
+
+    table("tables", ["table", "rows", "d", "our error", "process", "trees", "better peer / ours"], rows())
