@@ -81,6 +81,11 @@ class Request:
             first = torch.full_like(slots, len(order), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
             self._fresh[span].zero_().index_copy_(0, first, new)
 
+    def fresh(self) -> Iterator[Selection]:
+        """The points that this call had not asked for before."""
+        masks = self._fresh.split_with_sizes([piece.patch.count for piece in self._pieces])
+        return (Selection(piece.patch, mask.nonzero()[:, 0]) for piece, mask in zip(self._pieces, masks, strict=True))
+
     def withdraw(self) -> None:
         """Forget that these points were asked for."""
         for slots, fresh in zip(self._slots.split(PIECE), self._fresh.split(PIECE), strict=True):

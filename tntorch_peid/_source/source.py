@@ -34,6 +34,7 @@ CHUNK_NUMBERS = 2**19  # the same for points of many coordinates
 TRIP_POINTS = 1000  # what makes another round trip to a worker worth the better balance
 MOST_TRIPS = 4  # beyond it the balance gains little
 IDLE_WORKERS = 8  # times min_batch, from which on an executor would mostly wait
+LISTED_POINTS = 3000  # that a call remembers with their indices; a regression could not use more
 LEAST_WAIT = 10.0  # seconds, for a twin run to deliver a request; it may hang, so no wait is endless
 VALUE_ROUNDOFFS = 8  # a formula of a few steps is off by so many, and a fit amplifies that a little
 SOLVE_STEPS = 25  # the factorisations' worth of rounding error that one core of a sweep adds, at worst
@@ -91,6 +92,7 @@ class Source:
     def adopt(self, visits: Visits) -> None:
         """Go on from these values of the function. Only before a method starts."""
         self.memo, self.visits = visits.memo, visits
+        self._listed: list[Selection] = []
         self._others = self.memo.size - visits.count
         self.memory.cached = self.memo.bytes_of(self._others)
         self._note_memo()
@@ -188,6 +190,11 @@ class Source:
             return points.new_zeros(0, dtype=torch.bool)
         slots, new, inverse = self.visits.unseen([self._on_grid(Patch.points(points)).to(self.memo.device)])
         return (self.memo.values[slots, 0].isfinite() & (~new | (self._samples is None)))[inverse].to(self.device)
+
+    def first_points(self) -> Tensor:
+        """The first nodes that this call has asked for, up to about LISTED_POINTS: (P, modes of the grid)."""
+        nothing = torch.zeros(0, len(self.grid_shape), dtype=torch.long, device=self.memo.device)
+        return torch.cat([nothing, *(points.indices() for points in self._listed if len(points))]).to(self.device)
 
     def normalised(self, rows: Tensor) -> Tensor:
         """What the methods are to see of the function's (P, outputs or 1) values, before any weights."""
@@ -307,13 +314,15 @@ class Source:
     def _slots(self, runs: Sequence[Patch]) -> list[Tensor]:
         """Pay for what is missing, and give the (A, S, C) slots of each."""
         patches = list(map(self._on_grid, runs))
-        request = Request(self.visits, patches)
+        used, request = self.used, Request(self.visits, patches)
         try:
             if request.price:
                 self._pay(request)
         except BaseException:
             request.withdraw()
             raise
+        if used < min(self.used, LISTED_POINTS):
+            self._listed += (Selection(own.patch, own.positions[: LISTED_POINTS - used]) for own in request.fresh())
         slots = [own.view(run.shape) for own, run in zip(request.slots(), runs, strict=True)]
         for own, patch in zip(slots, patches, strict=True) if self.memo.has_failures else ():
             failed = Selection(patch, self.memo.values[own.flatten(), 0].isinf().nonzero()[:, 0].to(self.device))
