@@ -55,3 +55,10 @@ class Progress:
     def summarise(self, line: str) -> None:
         if self._bar is not None:
             print(line)
+
+
+class Silent(Progress):
+    """For a function of our own, whose evaluations are not the user's."""
+
+    def count(self, evaluations: int) -> None:
+        pass
