@@ -88,7 +88,8 @@ class Surrogate(_Module):
 
         Warns:
             PeidWarning: As `peid_cross`; if an axis or one of its ends is not resolved, and `stop_reason` is then
-                "resolution"; if an output's error is not small beside its variation; if `data` contradict the function.
+                "resolution"; if an output's error is not small beside its variation; if `data` contradict the function,
+                leave gaps in the box, or have more rows than the 3,000 that a regression holds.
         """
         return _entry.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options).deliver()
 

@@ -1,12 +1,12 @@
-"""A few hundred evaluations, runs that the user has, and noise."""
+"""A few hundred evaluations, and noise."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 import torch
 
+from benchmarks.regression_cases import box_error, bumps, trip
 from tntorch_peid import PeidWarning, SampleCache, Surrogate, peid_cross, problems, sampled_error
 
 from ..support import Counted, all_distinct, axes, dense, distance, error, hilbert, unwarned
@@ -80,55 +80,37 @@ def test_a_gradient_on_a_small_budget():
         Surrogate.fit(counted, [UNIT] * 2, max_evals=6, seed=0)
 
 
-@pytest.fixture
-def runs():
-    x = torch.rand(200, 5)
-    return x, smooth(*x.T)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_larger_budget_is_no_worse(seed):
+    """A cross of these bells needs more than 300 evaluations, and must not take them from the regression."""
+    fits = (Surrogate.fit(bumps, [UNIT] * 2, "matrix", max_evals=budget, seed=seed) for budget in (150, 300))
+    fewer, more = (box_error(s, bumps, 2) for s in fits)
+    assert more < min(fewer / 2, 1e-3)
 
 
-def test_data_alone(runs):
-    s = Surrogate.fit(None, [UNIT] * 5, data=runs, seed=0)
-    assert (s.info["stop_reason"], s.info["nsamples"]) == ("data", 0)
-    assert s.info["val_eps"] / 3 < miss(s, smooth) < min(2e-3, 3 * s.info["val_eps"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_estimate_sees_an_error_in_the_corners(seed):
+    s, x = Surrogate.fit(bumps, [UNIT] * 2, "matrix", max_evals=450, seed=seed), torch.rand(40_000, 2)
+    assert distance(s(x), bumps(x)) < min(1e-4, 3 * s.info["val_eps"])
 
 
-def test_data_in_a_corner_do_not_vouch_for_the_box(runs):
-    s = Surrogate.fit(None, [UNIT] * 5, data=(runs[0][:80] / 2, smooth(*runs[0][:80].T / 2)), seed=0)
-    assert s.info["val_eps"] > miss(s, smooth) / 5
-
-
-def test_data_improve_a_small_budget_and_check_a_large_one(runs):
-    alone, helped = (Surrogate.fit(smooth, [UNIT] * 5, max_evals=30, seed=0, data=data) for data in (None, runs))
-    assert miss(helped, smooth) < miss(alone, smooth) / 10
-    with pytest.warns(PeidWarning, match="misses data by"):
-        assert miss(Surrogate.fit(smooth, [UNIT] * 5, data=(runs[0].flip(1), runs[1])), smooth) < 1e-6
-
-
-def test_repeated_points_failed_rows_and_a_table():
-    pandas = pytest.importorskip("pandas")
-    table = pandas.DataFrame(np.random.default_rng(0).random((40, 2)), columns=["b", "a"])
-    table = pandas.concat([table.assign(y=table.a + 2 * table.b + step) for step in (-0.1, 0.1, math.nan)])
-    with pytest.raises(ValueError, match="not finite in row 80, and 40 in all.*on_failure='skip'"):
-        Surrogate.fit(None, {"a": UNIT, "b": UNIT}, data=(table, table.y))
-    with pytest.warns(PeidWarning, match="failed at 40 points"):
-        s = Surrogate.fit(None, {"a": UNIT, "b": UNIT}, data=(table, table.y), on_failure="skip")
-    assert miss(s, lambda a, b: a + 2 * b, 2) < 1e-5
-
-
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        (None, "function is None, and there are no data"),
-        (np.zeros((4, 3)), "data must be a pair"),
-        ((np.zeros((4, 3)), np.zeros(4)), r"x has shape \(4, 3\)"),
-        ((np.zeros((4, 2)), np.zeros((4, 3))), "pass outputs=3"),
-        (([[0, 0], [0.5, 1.5]], [1, 2]), r"data's x\[1\] is outside the box"),
-        (([["a", "b"]], [1]), "no array of numbers"),
-    ],
+    ("function", "most"),
+    [(lambda x: x[:, 0].abs() + x[:, 1] * x[:, 2], 0.04), (lambda x: 1 / (1 + x.square().sum(1) / 4), 0.004)],
 )
-def test_bad_data(data, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        Surrogate.fit(None, [UNIT] * 2, data=data)
+def test_a_regression_stays_tame_in_the_tails_of_a_law(function, most, seed):
+    s = Surrogate.fit(function, [torch.distributions.Normal(0.0, 1.0)] * 3, "matrix", max_evals=300, seed=seed)
+    x = torch.randn(20_000, 3)
+    assert distance(s(x), function(x)) < min(most, 3 * s.info["val_eps"])
+    assert s.info["val_eps"] < most
+
+
+def test_a_jump_gets_the_whole_budget_in_a_regression():
+    with unwarned():
+        s = Surrogate.fit(trip, [UNIT] * 6, "matrix", max_evals=1000, seed=0)
+    assert s.info["history"][-2]["result"] == "on 1000 points"
+    assert s.info["val_eps"] / 3 < box_error(s, trip, 6) < 0.18
 
 
 @pytest.mark.parametrize("options", [{}, {"nodes": 12}])

@@ -17,25 +17,6 @@ class Recurrence(NamedTuple):
     a: Tensor
     b: Tensor
 
-    @classmethod
-    def of(cls, nodes: Tensor, weights: Tensor, count: int) -> Recurrence:
-        """The first `count` polynomials, or as many as there are, by Lanczos with full reorthogonalisation."""
-        vectors = nodes.new_zeros(min(count, len(nodes)), len(nodes))
-        vectors[0] = (weights / weights.sum()).sqrt()
-        a, b = nodes.new_zeros(2, len(vectors))
-        for j in range(len(vectors)):
-            following = nodes * vectors[j]
-            a[j] = following @ vectors[j]
-            if j + 1 == len(vectors):
-                break
-            for _ in range(2):
-                following = following - vectors[: j + 1] @ following @ vectors[: j + 1]
-            b[j + 1] = torch.linalg.vector_norm(following)
-            if not b[j + 1] > BREAKDOWN * b[1]:
-                return cls(a[: j + 1], b[: j + 1])
-            vectors[j + 1] = following / b[j + 1]
-        return cls(a, b)
-
     def padded(self, count: int) -> Recurrence:
         """With zero polynomials up to `count`."""
         gap = 0, count - len(self.a)
@@ -53,3 +34,26 @@ class Recurrence(NamedTuple):
         """The nodes of Gauss's rule, and the (nodes, degrees) polynomials times the roots of its weights."""
         nodes, vectors = torch.linalg.eigh(self.a[:count].diag() + self.b[1:count].diag(-1))
         return nodes, (vectors * vectors[0].sign()).T
+
+
+def lanczos(nodes: Tensor, weights: Tensor, count: int) -> tuple[Recurrence, Tensor]:
+    """The first `count` polynomials, or as many as there are, with full reorthogonalisation.
+
+    Also gives their (nodes, degrees) values times the roots of the weights. Unlike the recurrence, those stay accurate
+    where the degree nears the number of nodes.
+    """
+    vectors = nodes.new_zeros(min(count, len(nodes)), len(nodes))
+    vectors[0] = (weights / weights.sum()).sqrt()
+    a, b = nodes.new_zeros(2, len(vectors))
+    for j in range(len(vectors)):
+        following = nodes * vectors[j]
+        a[j] = following @ vectors[j]
+        if j + 1 == len(vectors):
+            break
+        for _ in range(2):
+            following = following - vectors[: j + 1] @ following @ vectors[: j + 1]
+        b[j + 1] = torch.linalg.vector_norm(following)
+        if not b[j + 1] > BREAKDOWN * b[1]:
+            break
+        vectors[j + 1] = following / b[j + 1]
+    return Recurrence(a[: j + 1], b[: j + 1]), vectors[: j + 1].T

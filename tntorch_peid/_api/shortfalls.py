@@ -15,6 +15,7 @@ from .._algebra.linalg import norm, ratio
 from .._algebra.train import Train, left_orthogonal
 from .._errors import PeidWarning
 from .._limits import MEMORY_VARIABLE
+from .._methods.regression.rows import MOST_SAMPLES
 from .._methods.target import SAFE_SHARE, Target
 from .._methods.task import Outcome
 from .._source.source import Source
@@ -52,6 +53,8 @@ def shortfalls(
         )
     elif reason not in ("stalled", "precision"):
         cause = None
+    if reason == "max_evals" and outcome.regression is not None and len(outcome.regression.places) >= MOST_SAMPLES:
+        cause = cause or "a regression can use no more points, and a better cross needs more. Raise max_evals"
     if is_spent and source.budget.owes_gradient:
         cause = (
             "the budget ran out, and has to pay for the gradient too. Raise max_evals, or call under torch.no_grad()"
@@ -68,7 +71,8 @@ def shortfalls(
             f"{error:.2e}. Raise eps, or compute in float64."
         )
     elif asked and reason in _CAUSES:
-        messages.append(f"eps={eps:g} was not assured, and the error is about {error:.2e}: {cause or _CAUSES[reason]}.")
+        size = "unknown" if math.isnan(error) else f"about {error:.2e}"
+        messages.append(f"eps={eps:g} was not assured, and the error is {size}: {cause or _CAUSES[reason]}.")
     elif reason == "memory" or (is_spent and (kept_input or not error < 1)):
         what = "The input is returned unimproved" if kept_input else "The result may be far from the best"
         messages.append(f"{what}: {cause or _CAUSES[reason]}.")

@@ -17,6 +17,16 @@ from .._source.source import Source
 from .target import UNLIMITED, Spectra, Target
 
 
+class Evidence(NamedTuple):
+    """What a regression rests on."""
+
+    places: Tensor  # (N, modes of the grid), of its samples
+    errors: Tensor  # (outputs or 1,): the root mean square of each output's error, in the units of `Source.rows`
+    left_out: int  # rows of the user's data, for which it had no room
+    conflict: float  # the relative difference of those data from the function, or 0 if none has shown
+    rejects_data: bool  # whether it has left them all out for that
+
+
 @dataclass(frozen=True)
 class Outcome:
     train: Train  # at no more than the target's ranks; the task's `start` itself if nothing was gained
@@ -27,7 +37,7 @@ class Outcome:
     pivots: IndexSets | None = None  # the method's own
     state: Any = None  # what lets auto go on from here
     spectra: Spectra = ()  # of the train before it was rounded
-    is_regression: bool = False
+    regression: Evidence | None = None  # if the train is a regression's
     spread: Sequence[Tensor] = ()  # evenly spread points that were paid for
 
 
@@ -55,13 +65,14 @@ class Interrupted(Exception):
 
 
 class Data(NamedTuple):
-    """Values that the user already has, in random order."""
+    """Values at scattered places. Those of the user are in random order."""
 
     places: Tensor  # (N, modes of the grid), in the coordinates of `Source.nodes`
     values: Tensor  # (N, outputs or 1)
+    runs: Tensor  # (N,): each value is the mean of so many
 
-    def head(self, count: int) -> Data:
-        return Data(self.places[:count], self.values[:count])
+    def take(self, rows: slice | Tensor) -> Data:
+        return Data(*(part[rows] for part in self))
 
 
 @dataclass
@@ -95,7 +106,7 @@ class Task:
     def reordered(self, permutation: Sequence[int]) -> Task:
         """For after `source.reorder(permutation)`."""
         columns = [*permutation, *range(len(permutation), self.hints.shape[1])]
-        data = None if self.data is None else Data(self.data.places[:, list(permutation)], self.data.values)
+        data = None if self.data is None else self.data._replace(places=self.data.places[:, list(permutation)])
         spread = None if self.spread is None else self.spread[:, columns]
         target = replace(self.target, ranks=feasible_ranks([UNLIMITED] * len(self.target.ranks), self.source.shape))
         return replace(self, target=target, hints=self.hints[:, columns], data=data, spread=spread)

@@ -100,6 +100,10 @@ class BoxSource(Source):
     def nodes(self) -> list[Tensor]:
         return [rule.nodes for rule in self.rules]
 
+    def first_points(self) -> Tensor:
+        points = super().first_points()[:, self.order]
+        return points[(points < points.new_tensor(self.grid_shape)).all(1)]
+
     def places(self, points: Tensor) -> Tensor:
         """Each mode's coordinate at (P, modes of the grid) indices, which may lie beyond the nodes."""
         return torch.stack([self.grid.places[k][index] for k, index in zip(self.order, points.T, strict=False)], 1)

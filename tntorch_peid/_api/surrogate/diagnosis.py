@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from ..._algebra.linalg import norm
+from ..._methods.regression.coverage import Gaps
+from ..._methods.regression.features import polynomials_of
+from ..._methods.regression.rows import MOST_SAMPLES
+from ..._methods.task import Evidence
 from ..._source.axes import Kind
 from ..._source.box import BoxSource
 from ..._source.source import VALUE_ROUNDOFFS
@@ -17,7 +22,11 @@ from .solve import Solved
 
 BLAME = 0.3  # of the largest cause, from which on a warning names another beside it
 NOT_SMALL = 0.03  # of an output's standard deviation; such an error moves a Sobol index in its second digit
+LARGE = 0.1  # the same for its first digit
 GRADUAL = 30  # the largest ratio of the variations of two neighbours in a trajectory
+FADED = 0.1  # of the largest variation in a trajectory
+ESTIMATE = 3  # the factor within which val_eps tells an error
+CHECK_DATA = "Check that the data came from this function, with their columns in the order of bounds."
 FEWEST = 8  # points that can show an output's variation
 
 
@@ -71,21 +80,67 @@ def unresolved(solved: Solved, source: BoxSource, layout: Layout, error: float) 
     return f"the function is not resolved on {' and '.join(map(layout.label, rough))} by {remedy}"
 
 
-def lost_variation(truth: Tensor, ours: Tensor, source: BoxSource, error: float) -> str | None:
-    """A warning, if an output's error at these (P, outputs) values is not small beside its own variation.
+def of_data(evidence: Evidence, expansion: Expansion, source: BoxSource, layout: Layout, error: float) -> list[str]:
+    """Warnings of the user's rows that a regression has left out, and of gaps between them that its `error` omits."""
 
-    That is no news where the overall `error` is as large, or where neighbouring outputs fade away gradually.
+    def named(modes: Iterable[int]) -> str:
+        labels = [*map(layout.label, sorted({source.grid.modes[source.order[k]][0] for k in modes}))]
+        return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+
+    gaps, findings, messages = Gaps.of(evidence.places, polynomials_of(source)), [], []
+    # Levels suffice if the last two degrees that they can show are small. A straight line is no evidence of that.
+    few = {
+        k: count
+        for k, count in gaps.levels.items()
+        if count < 3 or math.hypot(*expansion.spectra[k][max(2, count - 2) :]) > max(ESTIMATE * error, source.eps)
+    }
+    narrow = {*gaps.narrow, *(k for k, count in few.items() if count == 1)}
+    if narrow:
+        findings.append(f"They cover only a small part of {named(narrow)}: vary it, or narrow its bounds")
+    for count in sorted({count for k, count in few.items() if k not in narrow}):
+        findings.append(
+            f"They have only {count} levels of {named(k for k in few if few[k] == count and k not in narrow)}, too "
+            "few to show what lies between: add runs there, or declare such an input as the set of its values"
+        )
+    if gaps.dependent:
+        findings.append(f"They tie {named(gaps.dependent)} together: vary each alone, or leave out one that follows")
+    if findings:
+        messages.append(
+            "The data do not fill the box, so val_eps, mean() and sobol() can be far off, and so can the surrogate "
+            f"where an input is unlike the data's. {'. '.join(findings)}."
+        )
+    if evidence.conflict:
+        messages.append(
+            f"The function misses data by about {evidence.conflict:.1e}, as far as its own samples show. Those are too "
+            f"few to overrule the data, so the surrogate rests on both. {CHECK_DATA}"
+        )
+    if evidence.left_out:
+        messages.append(
+            f"{evidence.left_out:,} rows of data were left out of the fit at random, and only checked it, since a "
+            f"regression holds at most {MOST_SAMPLES:,} points. To choose the rows yourself, pass fewer."
+        )
+    return messages
+
+
+def lost_variation(truth: Tensor, misses: Tensor, source: BoxSource, error: float) -> str | None:
+    """A warning, if one of the (outputs,) root mean square `misses` is not small beside that output's variation.
+
+    `truth` are (P, outputs) values. It is no news where the overall `error` is nearly as large, or where a trajectory
+    has gradually faded away.
     """
     if len(truth) < FEWEST:
         return None
     deviations, sizes = norm(truth - truth.mean(0), 0), norm(truth, 0)
-    shares = norm(ours - truth, 0) / deviations
-    is_lost = (deviations > VALUE_ROUNDOFFS * source.precision * sizes) & (shares > max(NOT_SMALL, GRADUAL * error))
+    shares = misses * math.sqrt(len(truth)) / deviations
+    news = max(NOT_SMALL, min(GRADUAL * error, LARGE), ESTIMATE * error)
+    is_lost = (deviations > VALUE_ROUNDOFFS * source.precision * sizes) & (shares > news)
     steps = deviations[1:] / deviations[:-1]
     gradual = (steps < GRADUAL) & (steps > 1 / GRADUAL)
     stretches = torch.nn.functional.pad(is_lost[1:] != is_lost[:-1], (1, 0)).cumsum(0)
     joins = (gradual & (is_lost[1:] != is_lost[:-1])).nonzero()[:, 0]
-    is_lost &= ~torch.isin(stretches, stretches[torch.cat([joins, joins + 1])]) | (len(sizes) < FEWEST)
+    is_gradual = torch.isin(stretches, stretches[torch.cat([joins, joins + 1])])
+    has_faded = is_gradual & (deviations < FADED * deviations.max())
+    is_lost &= ~has_faded | (len(sizes) < FEWEST)
     if not is_lost.any():
         return None
     worst = int(shares.masked_fill(~is_lost, -math.inf).argmax())
@@ -93,5 +148,5 @@ def lost_variation(truth: Tensor, ours: Tensor, source: BoxSource, error: float)
         f"The error of {'the surrogate' if source.outputs is None else f'output {worst}'} is "
         f"{float(shares[worst]):.0%} "
         "of its own standard deviation, since eps is relative to the norm of all values, offsets included. Its "
-        "variance and Sobol indices can be far off. Pass relative_to='std'."
+        "variance and Sobol indices can be far off. Pass relative_to='std', and bring more runs if they limit the fit."
     )

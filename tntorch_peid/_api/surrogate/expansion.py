@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,46 +14,40 @@ from ..._algebra.linalg import needed, norm, row_products
 from ..._algebra.polynomials import Rule
 from ..._algebra.train import Core, Train, from_cores, left_orthogonal
 from ..._methods.gradient.sweep import cores_with_graph
-from ..._methods.regression.train import SHARE
 from ..._methods.target import Spectra
 from ..._methods.task import Task
 from ..._source.box import BoxSource
 from ..._source.fibres import TAIL_PARTS
-
-ABOVE_NOISE = 10  # times the median coefficient; the largest of a thousand that are noise is about five times
 
 
 class Expansion(NamedTuple):
     """Of what the methods see of the function. The lists go by their modes."""
 
     cores: list[Tensor]  # the outputs' core, if any, comes last and holds values
+    spectra: list[list[float]]  # the relative weight of each degree
     tails: list[float]  # the relative weight of the degrees that the mode's nodes cannot hold
     slopes: list[float]  # about the relative norm of the derivative in the mode's coordinate
     dropped: float  # the relative weight of the degrees that are left out
     size: float  # the root mean square
 
     @classmethod
-    def of(cls, train: Train, source: BoxSource, error: float = 0.0) -> Expansion:
-        """An adaptive axis keeps the degrees that matter beside eps, and beside a regression's `error`."""
-        canonical, cores, tails, slopes = Canonical.of(left_orthogonal(train)), [], [], []
+    def of(cls, train: Train, source: BoxSource) -> Expansion:
+        """An adaptive axis keeps the degrees that matter beside eps."""
+        canonical, cores, spectra, tails, slopes = Canonical.of(left_orthogonal(train)), [], [], [], []
         dropped = 0.0
-        negligible = max(source.negligible, SHARE / 2 * error / math.sqrt(len(train)))
         for core, centre, rule, axis in zip(canonical.left, canonical.centres, source.rules, source.axes, strict=False):
             small = centre.holding(torch.linalg.qr(centre.data.transpose(0, 1).flatten(1).T, mode="r").R.T[None])
             shares = (norm(_spectrum(small, rule)[0], 1) / (canonical.size or 1)).tolist()
             # Where degrees decay as slowly as at a kink, the last eighth holds about half of what is beyond them.
             last = shares[-max(min(2, len(rule) - 1), len(rule) // TAIL_PARTS, 1) :]
             tails.append(2 * math.hypot(*last) * axis.is_continuous)
-            count = needed(shares, negligible) if axis.adaptive else len(rule)
-            if error and axis.adaptive:  # a regression has few degrees, and its rounding errors have all
-                floor = ABOVE_NOISE * statistics.median(shares)
-                count = min(count, 1 + max((j for j, share in enumerate(shares) if share > floor), default=0))
+            count = needed(shares, source.negligible) if axis.adaptive else len(rule)
+            spectra.append(shares[:count])
             dropped = math.hypot(dropped, *shares[count:])
             slopes.append(math.hypot(*(2 * j * share for j, share in enumerate(shares[:count]))) * axis.is_continuous)
             cores.append(rule.coefficients(_spectrum(core, rule, count)))
-        return cls(
-            [*cores, *(core.slices() for core in canonical.left[len(cores) :])], tails, slopes, dropped, canonical.size
-        )
+        cores += [core.slices() for core in canonical.left[len(cores) :]]
+        return cls(cores, spectra, tails, slopes, dropped, canonical.size)
 
     def at(self, places: Tensor, source: BoxSource) -> Tensor:
         """At (P, modes) places: (P, outputs or 1)."""

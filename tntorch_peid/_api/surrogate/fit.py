@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._algebra.linalg import norm
 from ..._methods.check import LEAST_CHECK
 from ..._methods.target import Target
 from ..._methods.task import Data, Outcome, Task
@@ -79,8 +80,9 @@ class FitReport(Report):
         error, reason = math.hypot(outcome.error, expansion.dropped, *tails), outcome.stop_reason
         if verdict is not None:
             error = math.hypot(max(error, verdict.between), *verdict.ends.values())
-        unresolved = error
-        if verdict is not None and outcome.is_regression:
+        unresolved, evidence = error, outcome.regression
+        follows_data = evidence is not None and not evidence.rejects_data
+        if verdict is not None and follows_data:
             error = max(error, verdict.data)  # of many rows, it has not seen most
         shown, eps = error * solved.magnification, self.target.eps
         self.cause = diagnosis.coordinate_rounding(expansion, source, self._layout, error)
@@ -90,10 +92,12 @@ class FitReport(Report):
                 f"eps={eps:g} does not hold between the nodes, where the error is about {shown:.1e}: {cause}."
             )
             reason = "resolution" if reason == "eps" else reason
-        if verdict is not None and not outcome.is_regression and verdict.data > DATA_RANGE * max(error, solved.allowed):
+        if evidence is not None and follows_data and self._job.data is not None:
+            self._messages += diagnosis.of_data(evidence, expansion, source, self._layout, error)
+        elif verdict is not None and verdict.data > (0 if evidence else DATA_RANGE * max(error, solved.allowed)):
             self._messages.append(
                 f"The surrogate misses data by {verdict.data:.1e}, and the function by about {shown:.1e}. It follows "
-                "the function. Check that the data came from this one, with their columns in the order of bounds."
+                f"the function. {diagnosis.CHECK_DATA}"
             )
         if not self._job.by_deviation and verdict is not None:
             self._messages += self._lost_variation(solved, error)
@@ -118,10 +122,13 @@ class FitReport(Report):
         points = points[: 2 * LEAST_CHECK][source.knows(points[: 2 * LEAST_CHECK])]
         places, truth = source.places(points), source.rows(points)
         if data is not None and not len(points):
-            places, truth = data.head(2 * LEAST_CHECK)
-        message = (
-            diagnosis.lost_variation(truth, solved.expansion.at(places, source), source, error) if len(truth) else None
-        )
+            places, truth, _ = data.take(slice(2 * LEAST_CHECK))
+        if not len(truth):
+            return []
+        misses = norm(solved.expansion.at(places, source) - truth, 0) / math.sqrt(len(truth))
+        if (evidence := solved.outcome.regression) is not None:  # these are its own samples
+            misses = torch.maximum(misses, evidence.errors)
+        message = diagnosis.lost_variation(truth, misses, source, error)
         return [] if message is None else [message]
 
     def _with_graph(self, expansion: Expansion) -> list[Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from ..._algebra import polynomials
-from ..._algebra.recurrence import Recurrence
+from ..._algebra.recurrence import lanczos
 from ..._source.axes import Axis, Kind, check_probabilities
 
 CPU = torch.device("cpu")
@@ -51,7 +51,7 @@ def law_axis(law: Any, name: str, nodes: int | None, device: torch.device) -> Ax
         variable, own = variable[variable.isfinite()], weights[variable.isfinite()]
         centre, scale, _ = _moments(variable, own)
         places = (variable - centre) / scale
-        recurrence = Recurrence.of(places, own, LAW_NODES)
+        recurrence = lanczos(places, own, LAW_NODES)[0]
         rule = polynomials.LawRule.of(recurrence, len(recurrence.a)) if scale > 0 else None
         if rule is not None and len(rule) == LAW_NODES and rule.weights.max() < HEAVIEST_NODE:
             table = torch.cat([places.new_tensor([origin, centre, scale]), *recurrence])

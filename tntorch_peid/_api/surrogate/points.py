@@ -59,7 +59,7 @@ def read_data(data: Any, axes: Axes, outputs: int | None, skips: bool) -> tuple[
     places, groups, counts = places[works].unique(dim=0, return_inverse=True, return_counts=True)
     means = y.new_zeros(len(places), y.shape[1]).index_add_(0, groups, y[works]) / counts[:, None]
     order = Sampler(0, places.device).fractions(len(places)).argsort()
-    return Data(places[order], means[order]), x[~works.to(x.device)]
+    return Data(places, means, counts.double()).take(order), x[~works.to(x.device)]
 
 
 def _array(value: Any, name: str) -> Tensor:

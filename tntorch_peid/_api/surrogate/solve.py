@@ -50,7 +50,7 @@ def solve(method: Callable[[Task], Outcome], task: Task, by_deviation: bool, can
         if first is not None:
             outcome = replace(outcome, error_before=first.error_before, history=[*first.history, *outcome.history])
         first, met, source.budget.set_aside = outcome, outcome.stop_reason == "eps", 0
-        expansion = Expansion.of(outcome.train, source, outcome.error if outcome.is_regression else 0.0)
+        expansion = Expansion.of(outcome.train, source)
         magnification = 1.0 if varying is None else _magnification(expansion, source, varying, met)
         allowed = eps / magnification if met else max(task.target.eps, source.rounding_error(), 2 * outcome.error)
         if outcome.stop_reason == "callback" or math.isnan(outcome.error):

@@ -60,9 +60,17 @@ class Run:
         assert outcome is not None
         return outcome
 
-    def advance(self, pause: Callable[[Run], bool]) -> Outcome | None:
-        """To the end; or None if `pause` holds after a sweep, and then it can be called again."""
-        self._source.before_request = self._show
+    def advance(self, pause: Callable[[Run], bool], guard: Callable[[int], None] | None = None) -> Outcome | None:
+        """To the end; or None if `pause` holds after a sweep, and then it can be called again.
+
+        The `guard` is told the price of each request, and may end the run by an exception.
+        """
+
+        def before_request(price: int) -> None:
+            for listener in filter(None, (guard, self._show)):
+                listener(price)
+
+        self._source.before_request = before_request
         try:
             return self._loop(pause)
         except OverBudget:

@@ -18,7 +18,7 @@ from ..._errors import OverBudget
 from ..._source.budget import Reserve
 from ..auto.inherited import forget_if_moved
 from ..check import CHECK_POINTS, Check, check_cost, difference
-from ..regression.samples import Guess
+from ..regression.guess import Guess
 from ..sample_log import SampleLog
 from ..search.ascent import along_fibres, large_value
 from ..task import Outcome, Task

@@ -4,126 +4,218 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._algebra.linalg import left_singular, norm, ratio
-from .kernel import Kernel, Solution, learn, solve
+from ..._algebra.train import DIGIT
+from ..task import Data
+from .coverage import Gaps
+from .features import Features
+from .kernels import Family, Kernel, Matern, Spectral
+from .likelihood import LOG_NUGGET, Observations, Solution, learn, solve
+from .probes import Probes
 
-LEARNING = (300, 40), (800, 6)  # points and steps, for the choice of a model and then to improve it
-FEWEST = 5  # samples, up to which leaving one out cannot show that a model beats their mean
-MOST_SAMPLES = 3000  # the work is cubic in them
+
+class Stage(NamedTuple):
+    """Of learning a kernel."""
+
+    points: int
+    steps: int
+    least_gain: float  # of the log likelihood
+
+
+FIRST, SECOND = Stage(300, 40, 0.05), Stage(1000, 16, 1.0)  # for a first choice among the models, and to improve them
 LEARNING_MODES = 30  # with more, fewer points are taken, since a step's work is modes * points^2
+COMPONENTS = 4  # principal ones of the outputs, from which the kernel is learnt
+ROUGH = 0.003  # of the values' standard deviation; Matern's kernel cannot win where the other is closer
+CLOSE = 1.3  # times the least error on the first points, up to which a model can still win on all
+FEWEST = 5  # samples, up to which leaving one out cannot show that a model beats their mean
+LEAST_ERROR = 1e-7  # a model cannot resolve less, and data in single precision have as much
+PIECE = 1024  # points whose kernel with the samples is held at once
+HEADROOM = 5  # times the range of the upper quarter of the logarithms, by which g may pass the largest
+LEAST_UPPER = 8  # samples in that quarter; fewer can lie close together by chance
+LARGEST_LOG = 300.0  # its exponential can still be squared
+
+
+class Link(NamedTuple):
+    """f = scale * g, or with `signs`, f = scale * signs * exp(g). A complex output is two real columns of g."""
+
+    scale: float
+    signs: Tensor | None = None
+    limits: tuple[float, float] = -math.inf, math.inf  # of g under exp, which would overflow in a law's far tails
+
+    @classmethod
+    def logarithmic(cls, values: Tensor) -> Link:
+        """For (N, q) values with one sign in each column. The closer the largest lie, the less g may pass them."""
+        logs = values.abs().log()
+        peaks = logs.amax(1).sort(descending=True).values
+        upper = peaks[: max(LEAST_UPPER, len(peaks) // 4)]
+        limits = 3 * float(logs.min() - peaks[0]), min(HEADROOM * float(upper[0] - upper[-1]), LARGEST_LOG)
+        return cls(float(values.abs().max()), values[0].sign(), limits)
+
+    def __call__(self, g: Tensor) -> Tensor:
+        """f / scale."""
+        return g if self.signs is None else g.clamp(*self.limits).exp_().mul_(self.signs)
+
+
+class Errors(NamedTuple):
+    """Root mean squares, relative to that of the samples."""
+
+    at_samples: float  # at a new point that is drawn as they were
+    over_box: float  # over the measure
+    noise: float  # the part of either that the nugget explains
+    shares: Tensor  # of each real column in them; the squares sum to 1
 
 
 @dataclass(frozen=True)
 class Model:
-    """f = scale * (g + mean), or with `signs`, f = signs * exp(g + mean). g is a Gaussian process's posterior mean."""
+    """g is `mean` plus a Gaussian process's posterior mean."""
 
-    kernel: Kernel
-    features: Tensor  # (d, N, m), of the samples
-    coefficients: Tensor  # (N, real columns)
+    features: Features
+    samples: Tensor  # (d, N, width): their features
+    solution: Solution
     mean: Tensor
-    scale: float
-    signs: Tensor | None
-    limits: tuple[float, float]  # of g + mean in the logarithmic model, which would overflow in a law's far tails
+    link: Link
     is_complex: bool
-    error: float  # relative, in the mean square over the measure
-    noise: float  # the part of it that the nugget explains
+    size: float  # the root mean square of the samples' f / scale
+    errors: Errors
     rounding: float  # the relative error of evaluating g, whose large terms cancel
 
     @property
     def count(self) -> int:
-        return len(self.coefficients)
+        return self.samples.shape[1]
 
-    def values(self, products: Tensor) -> Tensor:
-        """From the (P, N) kernel between some points and the samples: (P, outputs)."""
-        values = products @ self.coefficients + self.mean
-        values = values * self.scale if self.signs is None else values.clamp_(*self.limits).exp_() * self.signs
-        return torch.view_as_complex(values.unflatten(1, (-1, 2))) if self.is_complex else values
+    def as_outputs(self, columns: Tensor) -> Tensor:
+        """From (..., real columns) to (..., outputs)."""
+        return torch.view_as_complex(columns.contiguous().unflatten(-1, (-1, 2))) if self.is_complex else columns
 
-    def at(self, features: Tensor) -> Tensor:
-        return torch.cat([self.values(self.kernel.matrix(part, self.features)) for part in features.split(1024, 1)])
+    def at(self, places: Tensor) -> Tensor:
+        """f / scale at (P, d) coordinates: (P, outputs)."""
+        kernel, g = self.solution.kernel, self.mean.repeat(len(places), 1)
+        for part, own in zip(places.split(PIECE), g.split(PIECE), strict=True):
+            own.addmm_(kernel.matrix(self.features.at(part), self.samples), self.solution.coefficients)
+        return self.as_outputs(self.link(g))
 
 
-def regress(features: Tensor, values: Tensor, spread: int, probes: Tensor, useless: float = math.inf) -> Model | None:
-    """The better of the models for f and, where each output has one sign, for log|f|.
+def regress(features: Features, rows: Data, spread: int, probes: Probes, useless: float = math.inf) -> Model | None:
+    """The best of the models for f and, where each output has one sign, for log|f|, with either kernel.
 
-    `features` are (d, N, m) and `values` (N, outputs). The first `spread` samples are scattered, and so can tell the
-    error. `probes` are the features of evenly spread points, at which nothing was evaluated. Gives None if the
-    error on the first few hundred samples is above `useless`.
+    The first `spread` of the `rows` are scattered, and so can tell the error. Gives None if the error on the first few
+    hundred rows is above `useless`.
     """
-    real = torch.view_as_real(values.contiguous()).flatten(1) if values.is_complex() else values
-    one_sign = not values.is_complex() and bool((real.sign() * real[0].sign() > 0).all())
-    shrink = min(1.0, math.sqrt(LEARNING_MODES / len(features)))
+    fitter, count = _Fitter(features, rows, spread, probes), len(rows.values)
+    has_gaps = any(Gaps.of(rows.places[:spread], features.modes))
 
-    def fitted(signs: Tensor | None, kernel: Kernel, count: int, steps: int, used: int) -> Model:
-        scale = float(real.abs().max()) or 1.0
-        targets = real[:used] / scale if signs is None else real[:used].abs().log()
-        mean, count = targets[:spread].mean(0), math.ceil(shrink * count)
-        # The likelihood sees the outputs through their Gram matrix alone, so a few principal components stand for them.
-        vectors, sizes = left_singular(targets[:count] - mean)
-        if sizes[0] > 0:
-            kernel = learn(kernel, features[:, :count], (vectors * (sizes / sizes[0]))[:, :4], steps).kernel
-        solution = solve(kernel, features[:, :used], targets - mean)
-        slopes = scale if signs is None else real[: min(spread, used)].abs()
-        errors = _errors(solution, features[:, :used], probes, min(spread, used), slopes)
-        error, noise = (ratio(value, float(norm(real[: min(spread, used)]))) for value in errors)
-        # The kernel was chosen on these same samples, which flatters the residuals.
-        flattered = min(2.0, 1 + kernel.parameters.numel() / min(count, used, len(real)))
-        rounding = torch.finfo(real.dtype).eps * float(norm(solution.signal[:spread] * norm(solution.coefficients, 1)))
-        rounding /= (float(norm(targets[:spread])) or 1.0) if signs is None else math.sqrt(targets[:spread].numel())
-        low, high = map(float, targets.aminmax())
-        parts = solution.kernel, features[:, :used], solution.coefficients, mean, scale, signs
-        return Model(
-            *parts,
-            (3 * low - 2 * high, 3 * high - 2 * low),
-            values.is_complex(),
-            math.hypot(noise, flattered * math.sqrt(max(0.0, error**2 - noise**2))),
-            noise,
-            rounding,
-        )
+    def score(model: Model) -> float:
+        """The error at the samples overlooks a law's tails, but that over the box is a guess where they leave gaps.
 
-    first, second = LEARNING
-    candidates = (None, real[0].sign()) if one_sign else (None,)
-    best = min((fitted(s, Kernel.initial(features), *first, first[0]) for s in candidates), key=lambda m: m.error)
-    if best.error > useless:
+        On few levels several models can be exact, and then the first and simplest wins.
+        """
+        return max(model.errors.at_samples, LEAST_ERROR if has_gaps else model.errors.over_box)
+
+    models = fitter.first_models(Spectral(features))
+    if features.width > DIGIT and min(map(score, models)) > ROUGH * fitter.error_of_mean:
+        models += fitter.first_models(Matern(features))
+    if min(model.errors.over_box for model in models) > useless:
         return None
-    if len(values) > first[0]:
-        best = fitted(best.signs, best.kernel, *second, len(values))
-    return _or_the_mean(best, real[:spread])
+    rivals = [model for model in models if not score(model) > CLOSE * min(map(score, models))]
+    # A cross's points lie on few lines. Where the kernel cannot follow the function along those, they do harm.
+    models = [
+        fitter.model(model.link, model.solution.kernel, SECOND, used) if used > model.count else model
+        for model in rivals
+        for used in sorted({spread, count})
+    ]
+    return fitter.or_the_mean(min(models, key=score))
 
 
-def _or_the_mean(model: Model, values: Tensor) -> Model:
-    """The constant model, unless the other is closer. Left out, a sample is N / (N - 1) times as far from the mean."""
-    mean, count = values.mean(0), len(values)
-    error = ratio(float(norm(values - mean)), float(norm(values))) * count / (count - 1) if count > 1 else math.nan
-    if (model.error < error and count > FEWEST) or (values.any() and not mean.any()):
-        return model
-    return replace(
-        model, coefficients=model.coefficients * 0, mean=mean, scale=1.0, signs=None, error=error, rounding=0.0
-    )
+class _Fitter:
+    """Makes the models of one set of rows."""
+
+    def __init__(self, features: Features, rows: Data, spread: int, probes: Probes) -> None:
+        self._features, self._samples, self._probes = features, features.at(rows.places), probes
+        self._is_complex, self._runs, self._spread = rows.values.is_complex(), rows.runs, spread
+        self._real = torch.view_as_real(rows.values.contiguous()).flatten(1) if self._is_complex else rows.values
+        self._scale = float(self._real.abs().max()) or 1.0
+        self._values = self._real / self._scale
+
+    @property
+    def error_of_mean(self) -> float:
+        """Left out, a sample is N / (N - 1) times as far from the mean."""
+        values, count = self._values[: self._spread], self._spread
+        return ratio(float(norm(values - values.mean(0))), float(norm(values))) * count / (count - 1 or math.nan)
+
+    def first_models(self, family: Family) -> list[Model]:
+        links, real = [Link(self._scale)], self._real
+        if not self._is_complex and (real.sign() * real[0].sign() > 0).all():
+            links.append(Link.logarithmic(real))
+        kernel = Kernel.initial(family, self._samples, LOG_NUGGET[0])
+        return [self.model(link, kernel, FIRST, min(FIRST.points, self._spread)) for link in links]
+
+    def model(self, link: Link, kernel: Kernel, stage: Stage, used: int) -> Model:
+        """On the first `used` rows, after this `stage` of learning from `kernel`."""
+        spread, modes = min(self._spread, used), len(self._samples)
+        targets = self._values if link.signs is None else self._real.abs().log() - math.log(link.scale)
+        mean, count = targets[:spread].mean(0), math.ceil(stage.points * min(1.0, math.sqrt(LEARNING_MODES / modes)))
+        seen = Observations(self._samples, targets - mean, self._runs).head(used)
+        # The likelihood sees the outputs through their Gram matrix alone, so a few principal components stand for them.
+        vectors, sizes = left_singular(seen.values[:count])
+        if sizes[0] > 0:
+            components = vectors[:, :COMPONENTS] * (sizes[:COMPONENTS] / sizes[0])
+            kernel = learn(kernel, seen.head(count)._replace(values=components), stage.steps, stage.least_gain)
+        solution = solve(kernel, seen)
+        # The kernel was chosen on these same samples, which flatters the residuals.
+        flattery = min(2.0, 1 + kernel.parameters.numel() / min(count, len(seen.values)))
+        errors = self._errors(solution, seen, link, targets[:spread], flattery)
+        terms = float(norm(solution.signal[:spread] * norm(solution.coefficients, 1)))
+        whole = (float(norm(targets[:spread])) or 1.0) if link.signs is None else math.sqrt(targets[:spread].numel())
+        size = float(norm(self._values[:spread])) / math.sqrt(targets[:spread].numel())
+        rounding = torch.finfo(mean.dtype).eps * terms / whole
+        return Model(self._features, seen.features, solution, mean, link, self._is_complex, size, errors, rounding)
+
+    def _errors(self, solution: Solution, seen: Observations, link: Link, targets: Tensor, flattery: float) -> Errors:
+        """From the scattered samples, which have these `targets` of g.
+
+        The leave-one-out residual of sample i is alpha_i / (K^-1)_ii. For the box, it is scaled by the posterior's
+        standard deviation at the probes over that at the samples left out, which shows where they leave a part empty.
+        """
+        spread, values = len(targets), self._values[: len(targets)]
+        size, slopes = float(norm(values)), torch.ones_like(values) if link.signs is None else values.abs()
+        variances = torch.cholesky_inverse(solution.factor).diagonal()[:spread].reciprocal()
+        residuals = link(targets - solution.coefficients[:spread] * variances[:, None]) - values
+        misses = norm(residuals, 0)
+        nugget = math.exp(solution.kernel.log_nugget) * float(seen.runs[:spread].reciprocal().mean())
+        at_probes = posterior_variances(solution, seen.features, self._features.at(self._probes.places))
+        posterior = float(at_probes @ self._probes.weights) + nugget
+        # What a variance of 1 in the kernel's units amounts to.
+        shares = norm(solution.coefficients, 0) / (float(norm(solution.coefficients)) or 1.0)
+        unit = math.sqrt(solution.variance) * ratio(float(norm(shares * slopes)), size)
+        at_samples = ratio(float(norm(misses)), size)
+        # The residuals for each standard deviation: pooled, which rests on the few most remote samples, and one by one.
+        pooled = at_samples / math.sqrt(float(variances.mean()))
+        singly = ratio(float(norm(norm(residuals, 1) * variances.rsqrt())), size)
+        over_box = math.sqrt(posterior * pooled) * math.sqrt(max(pooled, singly))
+        over_box = max(over_box, unit * math.sqrt(max(0.0, posterior - 2 * float(variances.mean()))))
+        noise = min(at_samples, over_box, unit * math.sqrt(nugget))
+        raised = (math.hypot(noise, flattery * math.sqrt(error**2 - noise**2)) for error in (at_samples, over_box))
+        return Errors(next(raised), next(raised), noise, misses / (float(norm(misses)) or 1.0))
+
+    def or_the_mean(self, model: Model) -> Model:
+        """The constant model, unless the other is closer."""
+        values, error = self._values[: self._spread], self.error_of_mean
+        mean = values.mean(0)
+        if (model.errors.at_samples < error and self._spread > FEWEST) or (values.any() and not mean.any()):
+            return model
+        misses = norm(values - mean, 0)
+        errors = Errors(error, error, min(error, model.errors.noise), misses / (float(norm(misses)) or 1.0))
+        solution = model.solution._replace(coefficients=model.solution.coefficients * 0)
+        return replace(model, solution=solution, mean=mean, link=Link(self._scale), errors=errors, rounding=0.0)
 
 
-def _errors(
-    solution: Solution, features: Tensor, probes: Tensor, spread: int, slopes: Tensor | float
-) -> tuple[float, float]:
-    """The norms of the error and of the noise, at the first `spread` samples.
-
-    The leave-one-out residual of sample i is alpha_i / (K^-1)_ii. It is scaled by the posterior's standard deviation
-    at the `probes` over that at the samples left out, which shows where the samples leave a part of the box empty.
-    """
-    kernel, factor = solution.kernel, solution.factor
-    precision, nugget = torch.cholesky_inverse(factor).diagonal()[:spread], math.exp(kernel.log_nugget)
-    residuals = solution.coefficients[:spread] / precision[:, None]
-    prior = (probes.square() @ kernel.weights(probes.shape[2])[0][:, :, None]).prod(0)[:, 0]
-    known = torch.linalg.solve_triangular(factor, kernel.matrix(features, probes), upper=False).square().sum(0)
-    posterior = float((prior - known).clamp_min(0).mean()) + nugget
-    error = float(norm(residuals * slopes)) * math.sqrt(posterior / float(precision.reciprocal().mean()))
-    shares = norm(solution.coefficients, 0) / (
-        float(norm(solution.coefficients)) or 1.0
-    )  # of each output in the variance
-    return error, min(
-        error, math.sqrt(solution.variance * nugget) * float(norm(shares * torch.ones_like(residuals) * slopes))
-    )
+def posterior_variances(solution: Solution, samples: Tensor, features: Tensor) -> Tensor:
+    """At the points of these `features`, without the nugget, in the kernel's units: (P,)."""
+    kernel = solution.kernel
+    known: Tensor = torch.linalg.solve_triangular(solution.factor, kernel.matrix(samples, features), upper=False)
+    return (kernel.diagonal(features) - known.square().sum(0)).clamp_min(0)
