@@ -60,7 +60,7 @@ def noise(seeds: int) -> None:
 
 
 def failures(seeds: int) -> None:
-    """1 / (1 + sum x) in six variables at eps = 1e-8, with NaN in a region."""
+    """1 / (1 + sum x) in six variables at eps = 1e-8, with NaN in a region. A budget ends the runs that stray."""
     regions: dict[str, Function] = {
         "all x > 0.97": lambda x: (x > 0.97).all(1),
         "x0 + x3 > 1.8": lambda x: x[:, 0] + x[:, 3] > 1.8,
@@ -75,10 +75,11 @@ def failures(seeds: int) -> None:
         def function(x: Tensor) -> Tensor:
             return _reciprocal(x).masked_fill(regions[name](x), math.nan)
 
-        fits = [_fit(function, 6, 1e-8, seed, on_failure="skip") for seed in few]
-        return [name, median(s.info["nsamples"] for s in fits) / clean, max(_error(s, function) for s in fits) / 1e-8]
+        fits = [_fit(function, 6, 1e-8, seed, on_failure="skip", max_evals=200_000) for seed in few]
+        costs = [s.info["nsamples"] / clean for s in fits]
+        return [name, median(costs), max(costs), max(_error(s, function) for s in fits) / 1e-8]
 
-    table("failures", ["fails where", "evaluations / clean run's", "worst error / eps"], map(row, regions))
+    table("failures", ["fails where", "evaluations / clean run's", "most", "worst error / eps"], map(row, regions))
 
 
 def orders(seeds: int) -> None:
