@@ -69,10 +69,10 @@ def simulators(seeds: int) -> None:
 
 
 def _draw(errors: dict[str, list[float]]) -> None:
-    """The borehole, which is the best known model, and the one on which we do worst."""
-    worst = min(errors, key=lambda name: geometric_mean(map(_gain, SIMULATORS[name].peers, errors[name])))
+    """The borehole, which is the best known model, and the one with our largest loss at any budget."""
+    worst = min(errors, key=lambda name: min(map(_gain, SIMULATORS[name].peers, errors[name])))
     figure = Figure(figsize=(8, 3.4), layout="constrained")
-    for ax, name, remark in zip(figure.subplots(1, 2), ("borehole", worst), ("a win", "our worst"), strict=True):
+    for ax, name, remark in zip(figure.subplots(1, 2), ("borehole", worst), ("a win", "our largest loss"), strict=True):
         ax.loglog(BUDGETS, errors[name], "o-", label="Surrogate.fit")
         ax.loglog(
             BUDGETS,
