@@ -9,7 +9,7 @@ from tntorch_peid._api.run import CHOICES_VERSION
 
 # After a change to this code, raise CHOICES_VERSION and put the new pair here. Raising it needlessly does no harm.
 CHOOSING = "_methods/**/*.py", "_algebra/*.py", "_source/box.py", "_source/fibres.py"
-KNOWN = 20, "0ac93160c5398990"
+KNOWN = 21, "f3e84504f482ec2f"
 
 
 def digest():

@@ -114,6 +114,11 @@ class Sampler:
         return torch.searchsorted(running, marks, right=True).clamp_max(odds.shape[1] - 1)
 
 
+def arcsine(fractions: Tensor) -> Tensor:
+    """The quantiles of the arcsine law on [0, 1], which crowds at both ends."""
+    return (math.pi / 2 * fractions).sin().square()
+
+
 @functools.lru_cache(maxsize=4)
 def _sobol_digits(count: int, d: int) -> Tensor:
     with torch.device("cpu"):

@@ -17,7 +17,7 @@ from ..._algebra.linalg import left_singular, needed, norm, rank_within, shares
 from ..._algebra.train import left_orthogonal
 from ..._source.budget import Reserve, parameters
 from ..._source.source import Source
-from ..regression.features import places_of, points_near
+from ..regression.features import points_near
 from ..regression.fit import Fit
 from ..regression.rows import MOST_SAMPLES
 from ..regression.train import as_train
@@ -135,7 +135,7 @@ def _spectrum(log: SampleLog, first: Fit, bond: int) -> list[float]:
     points = distinct(torch.cat([hardest, *(own[:, : hardest.shape[1]] for own in log.paid.spread)]))[:SIDE]
     rows, columns = distinct(points[:, : bond + 1]), distinct(points[:, bond + 1 :])
     values = source.rows(points := crossed(rows, columns))
-    guesses = model.at(places_of(model.features.modes, points)) * model.link.scale
+    guesses = model.on_grid(points) * model.link.scale
     return shares(torch.linalg.svdvals(torch.where(values.isnan(), guesses, values).view(len(rows), -1)))
 
 

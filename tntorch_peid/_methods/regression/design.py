@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._algebra.sampling import arcsine
 from ..sample_log import SampleLog
 from ..task import Task
 from .rows import MOST_SAMPLES
@@ -21,10 +22,8 @@ def design_points(task: Task, count: int, outlying: bool = False) -> Tensor:
     `outlying` ones are moved all the way, twice, and so lie near the corners.
     """
     fractions = task.sampler.sobol(count, len(task.source.shape))
-    moved = (math.pi / 2 * fractions).sin().square()
-    points = task.source.measure.quantiles(
-        (math.pi / 2 * moved).sin().square() if outlying else (fractions + moved) / 2
-    )
+    moved = arcsine(fractions)
+    points = task.source.measure.quantiles(arcsine(moved) if outlying else (fractions + moved) / 2)
     points = task.source.measure.trimmed(points)
     return task.source.journal.replay("design", points)
 

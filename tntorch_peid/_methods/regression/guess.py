@@ -8,7 +8,6 @@ from torch import Tensor
 from ..sample_log import SampleLog
 from ..task import Task
 from .design import design_points
-from .features import places_of
 from .fit import Fit, fit
 
 GUESS_SAMPLES = 500, 1700  # evenly spread points that are paid for, and all that the regression takes
@@ -31,6 +30,6 @@ class Guess:
         if self._fit is None:
             return torch.zeros(len(points), dtype=source.dtype, device=source.device)
         model = self._fit.model
-        rows = model.at(places_of(model.features.modes, points)) * model.link.scale
+        rows = model.on_grid(points) * model.link.scale
         values = rows[:, 0] if source.outputs is None else rows.gather(1, points[:, -1:])[:, 0]
         return values * source.measure.roots(points)

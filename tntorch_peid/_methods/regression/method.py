@@ -20,7 +20,7 @@ NOISE_SAMPLES = 1500  # enough for a regression to come closer to a smooth funct
 OUTLYING = 5  # one in so many of those lies near a corner, where the noise is amplified most
 
 
-def regression(task: Task, log: SampleLog, rival: Outcome, error: float = math.inf) -> Outcome:
+def regression(task: Task, log: SampleLog, rival: Outcome, error: float) -> Outcome:
     """On all that is paid for, and the user's data; or the `rival`, if its `error` is lower. It takes no sample.
 
     The outcome continues the rival's history, and has its reason for stopping unless memory leaves no result at all.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import left_singular, norm, ratio
+from ..._algebra.linalg import left_singular, norm, ratio, unit
 from ..._algebra.train import DIGIT
 from ..task import Data
 from .coverage import Gaps
-from .features import Features
+from .features import Features, places_of
 from .kernels import Family, Kernel, Matern, Spectral
 from .likelihood import LOG_NUGGET, Observations, Solution, learn, solve
 from .probes import Probes
@@ -99,6 +99,10 @@ class Model:
             own.addmm_(kernel.matrix(self.features.at(part), self.samples), self.solution.coefficients)
         return self.as_outputs(self.link(g))
 
+    def on_grid(self, points: Tensor) -> Tensor:
+        """`at`, for (P, d) indices of nodes."""
+        return self.at(places_of(self.features.modes, points))
+
 
 def regress(features: Features, rows: Data, spread: int, probes: Probes, useless: float = math.inf) -> Model | None:
     """The best of the models for f and, where each output has one sign, for log|f|, with either kernel.
@@ -135,7 +139,8 @@ class _Fitter:
     """Makes the models of one set of rows."""
 
     def __init__(self, features: Features, rows: Data, spread: int, probes: Probes) -> None:
-        self._features, self._samples, self._probes = features, features.at(rows.places), probes
+        self._features, self._samples = features, features.at(rows.places)
+        self._probes, self._weights = features.at(probes.places), probes.weights
         self._is_complex, self._runs, self._spread = rows.values.is_complex(), rows.runs, spread
         self._real = torch.view_as_real(rows.values.contiguous()).flatten(1) if self._is_complex else rows.values
         self._scale = float(self._real.abs().max()) or 1.0
@@ -187,20 +192,19 @@ class _Fitter:
         residuals = link(targets - solution.coefficients[:spread] * variances[:, None]) - values
         misses = norm(residuals, 0)
         nugget = math.exp(solution.kernel.log_nugget) * float(seen.runs[:spread].reciprocal().mean())
-        at_probes = posterior_variances(solution, seen.features, self._features.at(self._probes.places))
-        posterior = float(at_probes @ self._probes.weights) + nugget
+        posterior = float(posterior_variances(solution, seen.features, self._probes) @ self._weights) + nugget
         # What a variance of 1 in the kernel's units amounts to.
-        shares = norm(solution.coefficients, 0) / (float(norm(solution.coefficients)) or 1.0)
-        unit = math.sqrt(solution.variance) * ratio(float(norm(shares * slopes)), size)
+        shares = unit(norm(solution.coefficients, 0))
+        scale = math.sqrt(solution.variance) * ratio(float(norm(shares * slopes)), size)
         at_samples = ratio(float(norm(misses)), size)
         # The residuals for each standard deviation: pooled, which rests on the few most remote samples, and one by one.
         pooled = at_samples / math.sqrt(float(variances.mean()))
         singly = ratio(float(norm(norm(residuals, 1) * variances.rsqrt())), size)
         over_box = math.sqrt(posterior * pooled) * math.sqrt(max(pooled, singly))
-        over_box = max(over_box, unit * math.sqrt(max(0.0, posterior - 2 * float(variances.mean()))))
-        noise = min(at_samples, over_box, unit * math.sqrt(nugget))
+        over_box = max(over_box, scale * math.sqrt(max(0.0, posterior - 2 * float(variances.mean()))))
+        noise = min(at_samples, over_box, scale * math.sqrt(nugget))
         raised = (math.hypot(noise, flattery * math.sqrt(error**2 - noise**2)) for error in (at_samples, over_box))
-        return Errors(next(raised), next(raised), noise, misses / (float(norm(misses)) or 1.0))
+        return Errors(next(raised), next(raised), noise, unit(misses))
 
     def or_the_mean(self, model: Model) -> Model:
         """The constant model, unless the other is closer."""
@@ -209,7 +213,7 @@ class _Fitter:
         if (model.errors.at_samples < error and self._spread > FEWEST) or (values.any() and not mean.any()):
             return model
         misses = norm(values - mean, 0)
-        errors = Errors(error, error, min(error, model.errors.noise), misses / (float(norm(misses)) or 1.0))
+        errors = Errors(error, error, min(error, model.errors.noise), unit(misses))
         solution = model.solution._replace(coefficients=model.solution.coefficients * 0)
         return replace(model, solution=solution, mean=mean, link=Link(self._scale), errors=errors, rounding=0.0)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.measure import Measure
-from ..._algebra.sampling import Sampler
+from ..._algebra.sampling import Sampler, arcsine
 from .features import Polynomials, places_of
 
 PROBES = 500  # of each kind
@@ -28,7 +28,7 @@ class Probes(NamedTuple):
     @classmethod
     def of(cls, measure: Measure, modes: Sequence[Polynomials], sampler: Sampler) -> Probes:
         even, other = (sampler.sobol(PROBES, len(measure.shape)) for _ in range(2))
-        fractions = torch.cat([even, (math.pi / 2 * other).sin().square()])
+        fractions = torch.cat([even, arcsine(other)])
         log_density = -(math.pi * (fractions * (1 - fractions)).sqrt()).log()[:, : len(modes)].sum(1)
         weights = (-log_density).sigmoid()
         return cls(places_of(modes, measure.quantiles(fractions)), weights / weights.sum())

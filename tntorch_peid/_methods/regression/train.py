@@ -61,7 +61,7 @@ class _Converter:
         # Our own design only serves the box. Under an unbounded law, some of its points have next to no weight.
         given = fit.places[:0] if task.data is None else task.data.places[:PROBES]
         self._points = points_near(self._modes, torch.cat([fit.probes.places, given]))
-        self._truth = self._model.at(places_of(self._modes, self._points))
+        self._truth = self._model.on_grid(self._points)
         floor = max(SHARE * task.target.eps, task.source.precision, self._model.rounding)
         # Without the samples' noise, of which the model has averaged out most.
         judged = [errors.over_box, errors.at_samples] if len(given) else [errors.over_box]
