@@ -85,7 +85,7 @@ def test_a_larger_budget_is_no_worse(seed):
     """A cross of these bells needs more than 300 evaluations, and must not take them from the regression."""
     fits = (Surrogate.fit(bumps, [UNIT] * 2, "matrix", max_evals=budget, seed=seed) for budget in (150, 300))
     fewer, more = (box_error(s, bumps, 2) for s in fits)
-    assert more < min(fewer / 2, 1e-3)
+    assert more < min(fewer / 2, 5e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -151,6 +151,7 @@ def test_data_that_contradict_the_function_are_reported_at_small_budgets(runs, b
     with pytest.warns(PeidWarning, match=f"misses data by.*{verdict}.*columns in the order of bounds"):
         s = Surrogate.fit(smooth, [UNIT] * 5, data=(runs[0].flip(1), runs[1]), max_evals=budget, seed=0)
     assert miss(s, smooth) < most
+    assert verdict == "rests on both" or miss(s, smooth) < 3 * s.info["val_eps"]
 
 
 def test_rows_that_are_left_out_are_counted(runs, monkeypatch):
