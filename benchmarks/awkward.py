@@ -17,6 +17,7 @@ from .harness import table
 from .simulator_cases import SIMULATORS
 
 Function = Callable[[Tensor], Tensor]
+PATIENCE = 200_000
 
 
 def _reciprocal(x: Tensor) -> Tensor:
@@ -59,8 +60,25 @@ def noise(seeds: int) -> None:
     table("noise", ["function", "noise", "evaluations", "worst error / noise"], (row(*case) for case in cases))
 
 
+def _fit_or_interrupt(function: Function, seed: int) -> Surrogate:
+    """After PATIENCE evaluations, the best result so far. A budget would change the run's choices from the start."""
+    count = 0
+
+    def counted(x: Tensor) -> Tensor:
+        nonlocal count
+        if count > PATIENCE:
+            raise TimeoutError
+        count += len(x)
+        return function(x)
+
+    try:
+        return _fit(counted, 6, 1e-8, seed, on_failure="skip")
+    except TimeoutError as error:
+        return error.partial
+
+
 def failures(seeds: int) -> None:
-    """1 / (1 + sum x) in six variables at eps = 1e-8, with NaN in a region. A budget ends the runs that stray."""
+    """1 / (1 + sum x) in six variables at eps = 1e-8, with NaN in a region."""
     regions: dict[str, Function] = {
         "all x > 0.97": lambda x: (x > 0.97).all(1),
         "x0 + x3 > 1.8": lambda x: x[:, 0] + x[:, 3] > 1.8,
@@ -75,7 +93,7 @@ def failures(seeds: int) -> None:
         def function(x: Tensor) -> Tensor:
             return _reciprocal(x).masked_fill(regions[name](x), math.nan)
 
-        fits = [_fit(function, 6, 1e-8, seed, on_failure="skip", max_evals=200_000) for seed in few]
+        fits = [_fit_or_interrupt(function, seed) for seed in few]
         costs = [s.info["nsamples"] / clean for s in fits]
         return [name, median(costs), max(costs), max(_error(s, function) for s in fits) / 1e-8]
 
