@@ -9,7 +9,7 @@ from tntorch_peid._api.run import CHOICES_VERSION
 
 # After a change to this code, raise CHOICES_VERSION and put the new pair here. Raising it needlessly does no harm.
 CHOOSING = "_methods/**/*.py", "_algebra/*.py", "_source/box.py", "_source/fibres.py"
-KNOWN = 21, "f3e84504f482ec2f"
+KNOWN = 22, "5a2c6b3f87248ff9"
 
 
 def digest():

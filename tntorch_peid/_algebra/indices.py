@@ -24,6 +24,11 @@ def every_index(shape: Sequence[int], device: torch.device) -> Tensor:
     return flat[:, None] // strides % strides.new_tensor(shape)
 
 
+def nearest_node(nodes: Tensor, x: Tensor) -> Tensor:
+    """For each of `x`, the index of the nearest of the ascending `nodes`."""
+    return torch.bucketize(x.contiguous(), (nodes[1:] + nodes[:-1]) / 2)
+
+
 def extended(rows: Tensor, parents: Tensor, index: Tensor) -> Tensor:
     """Row `parents[p]` with `index[p]` appended, for each p."""
     return torch.cat([rows[parents], index[:, None]], 1)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra import polynomials
+from ..._algebra.indices import nearest_node
 from ..._algebra.linalg import widened
 from ..._algebra.recurrence import Recurrence
 from ..._source.axes import Kind, bit_modes, from_law_places
@@ -186,4 +187,4 @@ class Axes:
 
     def _nearest(self, axis: int, x: Tensor) -> Tensor:
         values = self.values(axis)
-        return torch.bucketize(x.detach().to(values.dtype).contiguous(), (values[1:] + values[:-1]) / 2)
+        return nearest_node(values, x.detach().to(values.dtype))

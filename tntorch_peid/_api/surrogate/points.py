@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._algebra.indices import nearest_node
 from ..._algebra.linalg import widened
 from ..._algebra.polynomials import Rule
 from ..._algebra.sampling import Sampler
@@ -19,8 +20,7 @@ from .layout import Axes
 
 def nearest_indices(places: Tensor, rules: Sequence[Rule]) -> Tensor:
     """The nodes that are nearest to (K, modes) places."""
-    middles = [(rule.nodes[1:] + rule.nodes[:-1]) / 2 for rule in rules]
-    return torch.stack([torch.bucketize(x.contiguous(), m) for x, m in zip(places.T, middles, strict=True)], 1)
+    return torch.stack([nearest_node(rule.nodes, x) for rule, x in zip(rules, places.T, strict=True)], 1)
 
 
 def read_hints(hints: Any, axes: Axes) -> Tensor:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._algebra.indices import nearest_node
 from ..._algebra.recurrence import Recurrence, lanczos
 from ..._source.source import Source
 
@@ -39,7 +40,7 @@ class Polynomials:
     def nearest(self, places: Tensor) -> Tensor:
         """The indices of the nodes that are nearest to these (P,) coordinates."""
         nodes, order = self.nodes.sort()
-        return order[torch.bucketize(places.contiguous(), (nodes[1:] + nodes[:-1]) / 2)]
+        return order[nearest_node(nodes, places)]
 
 
 def polynomials_of(source: Source) -> list[Polynomials]:
