@@ -9,7 +9,7 @@ from tntorch_peid._api.run import CHOICES_VERSION
 
 # After a change to this code, raise CHOICES_VERSION and put the new pair here. Raising it needlessly does no harm.
 CHOOSING = "_methods/**/*.py", "_algebra/*.py", "_source/box.py", "_source/fibres.py"
-KNOWN = 22, "5a2c6b3f87248ff9"
+KNOWN = 23, "74f15b2ba87441ab"
 
 
 def digest():

@@ -36,7 +36,7 @@ from .remains import Remains
 from .report import Report
 
 GREEDY = "greedy"
-CHOICES_VERSION = 22  # part of a run's identity: raise it when a method comes to choose differently
+CHOICES_VERSION = 23  # part of a run's identity: raise it when a method comes to choose differently
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 
 

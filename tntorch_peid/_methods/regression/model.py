@@ -127,12 +127,12 @@ def regress(features: Features, rows: Data, spread: int, probes: Probes, useless
         return None
     rivals = [model for model in models if not score(model) > CLOSE * min(map(score, models))]
     # A cross's points lie on few lines. Where the kernel cannot follow the function along those, they do harm.
-    models = [
+    finalists = (  # made one at a time, since each holds two N by N matrices
         fitter.model(model.link, model.solution.kernel, SECOND, used) if used > model.count else model
         for model in rivals
         for used in sorted({spread, count})
-    ]
-    return fitter.or_the_mean(min(models, key=score))
+    )
+    return fitter.or_the_mean(min(finalists, key=score))
 
 
 class _Fitter:
