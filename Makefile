@@ -2,15 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+COUNT ?= 1000
 README_EXAMPLE = awk '/^```python/ {on = 1; next} on && /^```/ {exit} on' README.md
 
-.PHONY: demo test lint bench paper notebooks check-notebooks check-install
+.PHONY: demo test test-slow combinations lint bench paper notebooks check-notebooks check-install
 
 demo: $(VENV)/base.installed
 	@chatter=$$($(README_EXAMPLE) | $(BIN)/python -u - 2>&1) || { echo "$$chatter"; exit 1; }; echo "$$chatter" | tail -n 1
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/test.installed
+	$(PYTEST) -m slow
+
+combinations: $(VENV)/test.installed
+	$(PYTEST) tests/combinations --combinations $(COUNT)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

@@ -11,34 +11,42 @@ import torch
 from tntorch_peid import PeidWarning
 
 from . import (
-    awkward,
-    batches,
+    awkward_simulators,
     budgets,
-    field,
+    cache_cost,
+    cluster,
+    evaluations_against_peers,
     fixed_ranks,
-    fresh_traps,
-    loops,
+    large_tensors,
     paper,
+    published_counts,
     quick,
+    random_traps,
+    refine_in_loops,
     regression,
-    scale,
-    simulators,
-    speed,
-    storage,
-    surrogates,
+    seconds_against_peers,
+    surrogates_against_peers,
     training,
-    trap_families,
 )
 
-DEFAULT = [
-    *(fixed_ranks.smooth, fixed_ranks.rough, fixed_ranks.six, field.field, field.traps, field.tightening),
-    *(surrogates.surrogates, budgets.equal_cost, budgets.budget, scale.growth, scale.largest, scale.workers),
-    *(storage.cache, trap_families.families, fresh_traps.fresh, simulators.simulators, paper.starts),
-    *(regression.responses, regression.outputs, regression.ladder),
-    *(awkward.noise, awkward.failures, awkward.orders, batches.cluster, batches.dask),
-    *(speed.elementwise, speed.seconds, speed.time_loop, speed.products, speed.fast_growth),
-    *(loops.defaults, loops.moving, loops.forward, training.gradients, training.training),
-]
+FILES = {
+    fixed_ranks: "smooth rough six",
+    evaluations_against_peers: "field traps tightening",
+    published_counts: "surrogates",
+    budgets: "equal_cost budget",
+    large_tensors: "growth largest workers",
+    cache_cost: "cache",
+    random_traps: "families fresh",
+    surrogates_against_peers: "simulators",
+    paper: "starts",
+    regression: "responses outputs ladder",
+    awkward_simulators: "noise failures orders",
+    cluster: "cluster dask",
+    seconds_against_peers: "elementwise seconds time_loop products fast_growth",
+    refine_in_loops: "defaults moving forward",
+    training: "gradients training",
+}
+DEFAULT = [getattr(file, name) for file, names in FILES.items() for name in names.split()]
 SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, quick.quick, regression.tables]}
 
 

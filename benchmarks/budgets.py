@@ -6,9 +6,9 @@ from statistics import median
 
 import torch
 
+from cases.tensors import SMOOTH, Case, large_rough
 from tntorch_peid import peid_cross
 
-from .cases import SMOOTH, Case, large_rough
 from .fixed_ranks import refined, rival
 from .harness import measure, table
 

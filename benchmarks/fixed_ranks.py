@@ -9,13 +9,13 @@ from statistics import geometric_mean, median
 import tntorch as tn
 import torch
 
+from cases import tensors
+from cases.tensors import Case
 from tntorch_peid import peid_refine
 from tntorch_peid._algebra.rounding import rounded
 from tntorch_peid._algebra.train import from_cores
 from tntorch_peid._methods import METHODS
 
-from . import cases
-from .cases import Case
 from .harness import Run, measure, table
 
 PAPER_METHODS = [method for method in METHODS if method not in ("auto", "fast")]
@@ -68,11 +68,11 @@ def _report(name: str, group: dict[str, Case], seeds: int) -> None:
 
 
 def smooth(seeds: int) -> None:
-    _report("smooth", cases.SMOOTH, seeds)
+    _report("smooth", tensors.SMOOTH, seeds)
 
 
 def rough(seeds: int) -> None:
-    _report("rough", cases.hard() | cases.varied(), seeds)
+    _report("rough", tensors.hard() | tensors.varied(), seeds)
 
 
 def six(seeds: int) -> None:
@@ -83,5 +83,5 @@ def six(seeds: int) -> None:
         runs = [refined(start, 0, method=method) for method in PAPER_METHODS]
         return [case.name, *(case.error(run.tensor.cores) / case.best for run in runs), runs[1].evaluations]
 
-    chosen = [cases.SMOOTH[name] for name in ("hilbert10", "matern4", "tps10", "maxwellian4")]
-    table("six", ["problem", *PAPER_METHODS, "seq's evaluations"], map(row, [*chosen, *cases.hard().values()]))
+    chosen = [tensors.SMOOTH[name] for name in ("hilbert10", "matern4", "tps10", "maxwellian4")]
+    table("six", ["problem", *PAPER_METHODS, "seq's evaluations"], map(row, [*chosen, *tensors.hard().values()]))

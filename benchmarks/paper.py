@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from statistics import mean
 
+from cases.tensors import MATERN10, SMOOTH
 from tntorch_peid import greedy_cross, sampled_error
 
-from .cases import MATERN10, SMOOTH
 from .fixed_ranks import PAPER_METHODS, refined
 from .harness import measure, table
 

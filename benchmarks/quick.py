@@ -21,13 +21,13 @@ from statistics import geometric_mean, mean, variance
 import numpy as np
 import torch
 
+from cases import tensors, traps
+from cases.field import FIELD
+from cases.judge import RIGHT
+from cases.random_traps import FAMILIES
 from tntorch_peid import PeidWarning, peid_cross, peid_refine
 
-from . import cases, trap_cases
-from .field import RIGHT
-from .field_cases import FIELD
 from .harness import Run, measure, table
-from .trap_families import FAMILIES
 
 ROOT = Path(__file__).parent.parent
 FIXED = "matern4", "tps4", "tps10", "maxwellian4", "hilbert10", "banana", "chirp", "maximum", "ridge", "terrain"
@@ -44,14 +44,14 @@ def _row(group: str, name: str, run: Run, error: float) -> dict:
 
 
 def runs(seeds: int) -> Iterator[dict]:
-    def crossed(group: str, name: str, problem: trap_cases.Trap, seed: int) -> dict:
+    def crossed(group: str, name: str, problem: traps.Trap, seed: int) -> dict:
         run = measure(peid_cross, **problem.source, eps=problem.eps, seed=seed, return_info=True)
         return _row(group, name, run, problem.error(run.tensor.cores) / problem.eps)
 
-    fixed = cases.SMOOTH | cases.hard() | cases.varied()
+    fixed = tensors.SMOOTH | tensors.hard() | tensors.varied()
     for seed in range(seeds):
         yield from (crossed("field", name, problem, seed) for name, problem in FIELD.items())
-        yield from (crossed("traps", trap.name, trap, seed) for trap in trap_cases.TRAPS + trap_cases.HALF_SEEN)
+        yield from (crossed("traps", trap.name, trap, seed) for trap in traps.TRAPS + traps.HALF_SEEN)
         for number, (name, draw) in enumerate(FAMILIES.items()):
             yield crossed("families", name, draw(np.random.default_rng([number, seed])), seed)
         for case in map(fixed.get, FIXED):
@@ -95,7 +95,7 @@ def quick(seeds: int, against: str) -> None:
         raise SystemExit(f"--against {against} names no commit with the package. Pass one that git log shows.")
     for problem in FIELD.values():
         _ = problem.reference  # stored before two processes would both write it
-    for case in filter(None, map(cases.SMOOTH.get, FIXED)):
+    for case in filter(None, map(tensors.SMOOTH.get, FIXED)):
         _ = case.truth
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")

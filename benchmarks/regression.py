@@ -17,12 +17,13 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from torch import Tensor
 
+from cases import responses as cases
+from cases.memory import peak_megabytes
+from cases.responses import Response, box_error, factorial, uniform
+from cases.simulators import SIMULATORS
 from tntorch_peid import Surrogate
 
-from . import regression_cases as cases
-from .harness import peak_megabytes, table
-from .regression_cases import Response, box_error, factorial, uniform
-from .simulator_cases import SIMULATORS
+from .harness import table
 
 LADDER = 100, 200, 300, 500, 1000, 2000, 3000, 5000
 GIVEN_ROWS, TUNING_ROWS = 1000, 400
@@ -88,7 +89,11 @@ def ladder(seeds: int) -> None:
         rise = max(e / least for own in floored for e, least in zip(own, accumulate(own, min), strict=True))
         return [name, d, *map(median, zip(*errors, strict=True)), rise]
 
-    chosen = [("bumps", cases.bumps, 2), ("trip", cases.trip, 6), ("1 / (1 + sum x_k / k)", cases.harmonic, 10)]
+    chosen = [
+        ("bumps", cases.bumps, 2),
+        ("trip", cases.trip, 6),
+        ("1 / (1 + sum x_k / k)", cases.harmonic, 10),
+    ]
     chosen += [(name, SIMULATORS[name], len(SIMULATORS[name].box)) for name in ("piston", "borehole", "robot")]
     header = ["response", "d", *(f"{runs:,}" for runs in LADDER), "largest rise"]
     table("ladder", header, (row(*case) for case in chosen))

@@ -9,6 +9,15 @@ import torch
 from .support import axes, hilbert, same_cross
 
 
+def pytest_addoption(parser):
+    parser.addoption("--combinations", type=int, default=100, help="how many random combinations of options to try")
+
+
+def pytest_generate_tests(metafunc):
+    if "combination" in metafunc.fixturenames:
+        metafunc.parametrize("combination", range(metafunc.config.getoption("combinations")))
+
+
 @pytest.fixture(autouse=True)
 def seeded_double_precision():
     """Each test starts from the same generator, in float64, and may change either."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import io
 import multiprocessing
 import os
 import subprocess
@@ -14,7 +13,8 @@ import pytest
 import tntorch as tn
 import torch
 
-from benchmarks import judge
+from cases import judge
+from cases.tensors import quiet_cross
 from tntorch_peid import PeidWarning, problems
 
 from .script import run_main
@@ -25,15 +25,14 @@ every_method = pytest.mark.parametrize("method", METHODS)
 adaptive = pytest.mark.parametrize("method", ["auto", "fast"])
 every_method_with_a_memo = pytest.mark.parametrize("method", ["auto", *PAPER_METHODS])
 
+distance = judge.distance
 hilbert = problems.hilbert(1, 1).function
 _CROSSES = {}
 
 
 def cross(*args, seed=0, max_iter=2, **options):
-    np.random.seed(seed)
-    torch.manual_seed(seed)
-    with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-        return tn.cross(*args, max_iter=max_iter, verbose=False, return_info=True, suppress_warnings=True, **options)
+    with np.errstate(all="ignore"):
+        return quiet_cross(seed, *args, max_iter=max_iter, **options)
 
 
 def same_cross(key, *args, **options):
@@ -62,23 +61,15 @@ def full(tensor):
 
 
 def at(tensor, points):
-    state = cores_of(tensor)[0].new_ones(len(points), 1)
-    for core, index in zip(cores_of(tensor), points.T, strict=True):
-        state = torch.einsum("pa,apb->pb", state, core[:, index])
-    return state[:, 0]
+    return judge.entries(cores_of(tensor), points)
 
 
 def ranks(tensor):
     return [core.shape[2] for core in cores_of(tensor)[:-1]]
 
 
-def distance(values, truth):
-    peak = truth.abs().max()
-    return float(((values.detach() - truth) / peak).norm() / (truth / peak).norm())
-
-
 def error(tensor, truth):
-    return distance(full(tensor), truth)
+    return judge.dense_error(cores_of(tensor), truth)
 
 
 def best(truth, bonds):
@@ -130,6 +121,18 @@ class Counted:
     @property
     def count(self):
         return sum(map(len, self.calls))
+
+
+def failing_after(count, function, failure=KeyboardInterrupt):
+    counted = Counted(function)
+
+    def failing(*x):
+        if failing.limit is not None and counted.count >= failing.limit:
+            raise failure
+        return counted(*x)
+
+    failing.limit, failing.counted = count, counted
+    return failing
 
 
 def all_distinct(*functions):

@@ -19,10 +19,10 @@ from ._api.matrix import cur
 from ._api.measure import sampled_error
 from ._api.pivots import Pivots
 from ._api.sketch import tt_sketch
-from ._api.surrogate import entry as _entry
-from ._api.surrogate import file as _file
-from ._api.surrogate.model import SurrogateModule as _Module
 from ._errors import PeidWarning
+from ._surrogate import file as _file
+from ._surrogate import fit as _fit
+from ._surrogate.model import SurrogateModule as _Module
 
 __version__ = "0.3.0"
 
@@ -91,7 +91,7 @@ class Surrogate(_Module):
                 "resolution"; if an output's error is not small beside its variation; if `data` contradict the function,
                 leave gaps in the box, or have more rows than the 3,000 that a regression holds.
         """
-        return _entry.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options).deliver()
+        return _fit.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options)
 
     def forward(self, x: _t.Any) -> _torch.Tensor:
         """The values at (..., d) points of the box: (...,), or (..., outputs). Differentiable in `x`.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ._errors import OverMemory
 
@@ -41,9 +41,9 @@ def memory_limit() -> float:
 class Memory:
     """Counts the things of INTEGER_BYTES and NUMBER_BYTES that one call holds, against the limit."""
 
-    def __init__(self) -> None:
-        self.is_complex = False
-        self.cached = 0  # bytes that a cache holds for other calls
+    def __init__(self, cached: int = 0, is_complex: Callable[[], bool] = bool) -> None:
+        """`cached` are the bytes that a cache holds for other calls. Only values can show that they are complex."""
+        self._cached, self._is_complex = cached, is_complex
         self._limit = memory_limit()
         self._held: dict[str, int] = {}
 
@@ -52,17 +52,17 @@ class Memory:
         if not self.has_room(**counts):
             own = self._bytes(counts)
             raise OverMemory(
-                f"This call would need about {(own + self.cached) / 1e9:,.2f} GB of memory, and the limit is "
-                f"{self._limit / 1e9:g} GB. {remedy}{', use a smaller cache' * (self.cached > own)}, or raise the "
+                f"This call would need about {(own + self._cached) / 1e9:,.2f} GB of memory, and the limit is "
+                f"{self._limit / 1e9:g} GB. {remedy}{', use a smaller cache' * (self._cached > own)}, or raise the "
                 f"limit with the environment variable {MEMORY_VARIABLE}."
             )
 
     def has_room(self, **counts: int) -> bool:
         """Whether `require` would pass."""
-        return self._bytes(counts) + self.cached <= self._limit
+        return self._bytes(counts) + self._cached <= self._limit
 
     def _bytes(self, counts: dict[str, int]) -> int:
-        prices = INTEGER_BYTES | {kind: price * (1 + self.is_complex) for kind, price in NUMBER_BYTES.items()}
+        prices = INTEGER_BYTES | {kind: price * (1 + self._is_complex()) for kind, price in NUMBER_BYTES.items()}
         return sum(prices[kind] * count for kind, count in (self._held | counts).items())
 
     def hold(self, remedy: str, **counts: int) -> None:

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ._api.options import one_of, whole_number
-from ._api.surrogate.model import SurrogateModule
 from ._methods import METHODS
-from ._source.axes import Kind
+from ._surrogate.axes import Kind
+from ._surrogate.model import SurrogateModule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -50,6 +50,7 @@ def test_wrapping_twice_is_harmless():
     assert isinstance(tn.cross(hilbert, axes(2, 5), ranks_tt=2, max_iter=1, verbose=False), tn.Tensor)
 
 
+@pytest.mark.slow
 def test_the_hook_can_be_turned_off_and_importing_changes_nothing_else():
     code = """
 import sys, warnings, torch, tntorch as tn

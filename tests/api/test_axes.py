@@ -14,7 +14,7 @@ from torch import distributions
 
 from tntorch_peid import PeidWarning, SampleCache, Surrogate, plots
 
-from ..support import Counted, distance, full, hilbert
+from ..support import Counted, all_distinct, distance, full, hilbert
 
 UNIT = (0.0, 1.0)
 ISHIGAMI = [0.31391, 0.44241, 0], [0.55759, 0.44241, 0.24368]
@@ -219,3 +219,16 @@ def test_the_picture_of_the_sensitivities(mixed):
     with pytest.raises(ValueError, match="output is 1, but the surrogate has 1"):
         plots.sensitivity(mixed, output=1)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("axis", [(-20, 60), torch.distributions.Normal(0.0, 1.0)], ids=["pair", "law"])
+def test_shells_that_rounding_cannot_tell_apart_are_evaluated_once(axis):
+    counted = Counted(lambda x: x.cos())
+    with pytest.warns(PeidWarning, match="does not hold between the nodes"):
+        Surrogate.fit(counted, [axis], nodes=1, seed=0)
+    assert all_distinct(counted)
+
+
+def test_a_shift_by_the_mean_does_not_pass_rmax():
+    options = {"nodes": 2, "rmax": 2, "relative_to": "std", "seed": 0}
+    assert Surrogate.fit(lambda x, y: 1 + x + x * y, [(0, 1)] * 2, **options).shapes[0, 2] <= 2

@@ -6,10 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from benchmarks.regression_cases import box_error, bumps, trip
+from cases.responses import box_error, bumps, trip
 from tntorch_peid import PeidWarning, SampleCache, Surrogate, peid_cross, problems, sampled_error
 
 from ..support import Counted, all_distinct, axes, dense, distance, error, hilbert, unwarned
+
+pytestmark = pytest.mark.slow
 
 UNIT = (0.0, 1.0)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.regression_cases import bowl, box_error, curves, factorial, plane
+from cases.responses import bowl, box_error, curves, factorial, plane
 from tntorch_peid import PeidWarning, Surrogate
 
 from ..support import Counted, distance, unwarned
@@ -86,6 +86,7 @@ def test_levels_that_show_the_degrees_end_are_enough():
     assert box_error(Surrogate.fit(None, [UNIT] * 3, data=(x, bowl(x)), seed=0), bowl, 3) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "message"),
     [

@@ -220,6 +220,7 @@ def test_work_past_the_memory_limit(method):
     assert not counted.calls
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on the data segment")
 def test_the_refusal_itself_needs_little_memory(tmp_path):
     code = f"""

@@ -21,6 +21,7 @@ def failing(region):
     return lambda *x: hilbert(*x).masked_fill(REGIONS[region](torch.stack(x, 1)), math.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("region", REGIONS)
 def test_eps_is_met_where_the_function_works(region):
     counted, x, options = Counted(failing(region)), torch.rand(5000, 5), {"eps": 1e-7, "seed": 0}
@@ -37,6 +38,7 @@ def test_eps_is_met_where_the_function_works(region):
     assert counted.count < 2 * Surrogate.fit(hilbert, [(0, 1)] * 5, **options).info["nsamples"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "most"), [("auto", 1e-6), ("refine", 1e-6), ("seq", 1e-3)])
 def test_on_a_grid(method, most):
     domain, options = axes(5, 12), {"on_failure": "skip", "seed": 0, "eps": 1e-6, "suppress_warnings": True}

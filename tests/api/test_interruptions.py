@@ -8,19 +8,7 @@ import torch
 from tntorch_peid import Surrogate, greedy_cross, peid_cross, peid_refine, problems
 from tntorch_peid._source import progress
 
-from ..support import Counted, axes, cross, dense, distance, equal, error, every_method, hilbert
-
-
-def failing_after(count, function, failure=KeyboardInterrupt):
-    counted = Counted(function)
-
-    def failing(*x):
-        if failing.limit is not None and counted.count >= failing.limit:
-            raise failure
-        return counted(*x)
-
-    failing.limit, failing.counted = count, counted
-    return failing
+from ..support import Counted, axes, cross, dense, distance, equal, error, every_method, failing_after, hilbert
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError])

@@ -6,9 +6,9 @@ import pytest
 import tntorch as tn
 import torch
 
-from tntorch_peid import SampleCache, Surrogate, greedy_cross, peid_cross, sampled_error
+from tntorch_peid import PeidWarning, SampleCache, Surrogate, greedy_cross, peid_cross, sampled_error
 
-from ..support import Counted, hilbert, run_script
+from ..support import Counted, at, distance, hilbert, run_script
 
 MEMORY = "would need about .* GB.*limit is 8 GB"
 
@@ -55,6 +55,7 @@ def test_long_modes_under_a_small_limit(monkeypatch):
 
 GREEDY_CALLS = {
     "outputs": "peid_cross(lambda x: 1 / (1 + x.sum(1, True) * t), [axis + 1] * 6, None, 'matrix', outputs=len(t))",
+    "curves": "peid_cross(lambda x: 1 / (1 + x.sum(1, True) + j), [axis + 1] * 6, None, 'matrix', outputs=len(j))",
     "ranks": "peid_cross(wave, [axis] * 10, None, 'matrix')",
     "fast": "peid_cross(wave, [axis] * 10, None, 'matrix', method='fast')",
     "modes": "peid_cross(lambda x: 1 / (2 + x.mean(1)), [axis.repeat(2)] * 200, None, 'matrix', method='fast')",
@@ -62,21 +63,37 @@ GREEDY_CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
 @pytest.mark.parametrize("name", GREEDY_CALLS)
 def test_the_peak_stays_near_the_limit(name, tmp_path):
     code = f"""
 import os, torch
-from benchmarks.harness import peak_megabytes
+from cases.memory import peak_megabytes
 from tntorch_peid import peid_cross
 os.environ["TNTORCH_PEID_MAX_GB"] = "0.1"
 torch.set_num_threads(1)
 torch.set_default_dtype(torch.float64)
 torch.manual_seed(0)
 a, t, axis = torch.randn(10, 10), torch.linspace(0, 1, 3000), torch.linspace(-1, 1, 20)
+j = torch.arange(10_000) / 10_000
 wave = lambda x: ((x @ a * x).sum(1) / 2).cos()
 print(peak_megabytes(lambda: {GREEDY_CALLS[name]}))
 """
     status, stdout, stderr = run_script(code, tmp_path)
     assert status == 0, stderr
     assert 20 < float(stdout) < 175
+
+
+def test_a_limit_inside_the_first_sweep_still_gives_a_train(monkeypatch):
+    monkeypatch.setenv("TNTORCH_PEID_MAX_GB", "0.01")
+    shifts, x = torch.linspace(1, 2, 1000), torch.randint(20, (500, 6))
+
+    def function(x):
+        return 1 / (x.sum(1, True) / 19 + shifts)
+
+    with pytest.warns(PeidWarning, match="memory limit"):
+        result, info = peid_cross(function, [20] * 6, None, "matrix", outputs=1000, seed=0, return_info=True)
+    found = distance(at(result, torch.nn.functional.pad(x, (0, 1), value=500)), function(x)[:, 500])
+    assert [item["result"] for item in info["history"] if item["result"] != "last"] == ["memory"]
+    assert info["val_eps"] / 3 < found < min(0.3, 3 * info["val_eps"])

@@ -127,6 +127,7 @@ def test_more_oversampling_than_indices(method):
     assert report["nsamples"] < 1000
 
 
+@pytest.mark.slow
 @every_way
 @pytest.mark.parametrize(("d", "n"), [(70, 2), (310, 10)])
 def test_grids_past_int64_and_float64(way, d, n):
@@ -136,6 +137,7 @@ def test_grids_past_int64_and_float64(way, d, n):
     assert info["val_eps"] < 1e-9
 
 
+@pytest.mark.slow
 @every_way
 def test_nearly_every_sample_is_zero(way):
     domain = axes(8, 16, -3, 3)
@@ -239,6 +241,7 @@ def test_another_function_is_refined_and_the_report_shows_it(method):
     assert report["val_eps_before"] == pytest.approx(error(t, truth), rel=0.2)
 
 
+@pytest.mark.slow
 @every_method
 def test_two_threads_at_once(method):
     t, info = cross(hilbert, axes(4, 20), ranks_tt=3)

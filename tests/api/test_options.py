@@ -56,6 +56,7 @@ def test_a_trajectory_is_paid_for_once():
     assert all_distinct(counted)
 
 
+@pytest.mark.slow
 @every_method_with_a_memo
 def test_outputs_with_a_cache_and_an_executor(method, tmp_path):
     counted, domain, truth = Counted(decays), axes(4, 12), with_outputs(decays, axes(4, 12))
@@ -190,6 +191,7 @@ def test_a_function_of_indices(method):
     assert sampled_error(result, info) < 2e-6
 
 
+@pytest.mark.slow
 def test_indices_with_a_cache_a_gradient_and_failures(tmp_path):
     a, values = torch.ones((), requires_grad=True), dense(hilbert, axes(4, 14))
     source = {"domain": [14] * 4, "function_arg": "indices", "seed": 0, "return_info": True}

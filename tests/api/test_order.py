@@ -7,6 +7,8 @@ from tntorch_peid import SampleCache, Surrogate, peid_cross
 
 from ..support import Counted, all_distinct, at, axes, distance
 
+pytestmark = pytest.mark.slow
+
 BOX = {name: (0, 1 + k / 10) for k, name in enumerate("abcdefgh")}
 WIDTHS = torch.tensor([high for _, high in BOX.values()], dtype=torch.float64)
 

@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 import tntorch as tn
 import torch
 from hypothesis import HealthCheck, given, settings
@@ -11,6 +12,8 @@ from tntorch_peid import Pivots, peid_refine
 from tntorch_peid._algebra.sampling import Sampler
 
 from ..support import METHODS, distance, equal, error, full, random_cores, ranks, table, unwarned
+
+pytestmark = pytest.mark.slow
 
 quick = settings(
     max_examples=100,

@@ -12,7 +12,7 @@ import pytest
 import tntorch as tn
 import torch
 
-from benchmarks.field_cases import CIRCUIT_BOX, ISING_16, circuit, friedman, ising
+from cases.field import CIRCUIT_BOX, ISING_16, circuit, friedman, ising
 from tntorch_peid import PeidWarning, SampleCache, Surrogate
 
 from ..support import Counted, all_distinct, distance, full, run_script
@@ -52,6 +52,7 @@ def test_beats_the_published_counts(function, box, eps, published):
     assert all_distinct(counted)
 
 
+@pytest.mark.slow
 def test_an_integral_in_15_dimensions():
     s = Surrogate.fit(ising, [(0, 1)] * 15, "matrix", eps=1e-10, seed=0)
     assert abs(s.integral() / ISING_16 - 1) < 1e-11
@@ -88,6 +89,7 @@ def test_bits_alternate_coarsest_first():
     assert torch.allclose(full(s.tensor).flatten(), torch.tensor([0, 1, 10, 11, 2, 3, 12, 13]) + 5.5)
 
 
+@pytest.mark.slow
 def test_52_bits_follow_a_jump_and_a_fast_wave():
     def function(x):
         return (x > 0.3) + (1000 * x).sin()
@@ -140,6 +142,7 @@ def test_first_and_second_derivatives(fitted):
     assert distance(found[0][1], found[1][1]) < 1e-7
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_batch_of_many_chunks(fitted):
     x = uniform(BOX, 100_000).requires_grad_()
     first = torch.autograd.grad(fitted(x).sum(), x, create_graph=True)[0]
@@ -147,6 +150,7 @@ def test_derivatives_of_a_batch_of_many_chunks(fitted):
     assert distance(second[:, 2], 2 / x.detach()[:, 2] ** 3) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads Linux's peak memory")
 def test_a_million_points_in_bounded_memory(tmp_path):
     code = """

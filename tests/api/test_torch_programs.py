@@ -21,6 +21,7 @@ def fitted(request):
     return Surrogate.fit(wave, [(0, 1)] * 2, eps=1e-12, **request.param, suppress_warnings=True)
 
 
+@pytest.mark.slow
 def test_deterministic_algorithms():
     truth, x = dense(hilbert, axes(4, 30)), torch.rand(50, 2)
     torch.use_deterministic_algorithms(True)
@@ -54,6 +55,7 @@ def test_a_surrogate_under_vmap_and_grad(fitted):
         torch.func.vmap(fitted)(x + 0.5)
 
 
+@pytest.mark.slow
 def test_a_surrogate_exported_and_compiled(fitted):
     x = torch.rand(20, 2)
     exported = torch.export.export(fitted, (x[:5].clone(),), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}]).module()

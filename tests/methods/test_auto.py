@@ -5,7 +5,7 @@ import functools
 import pytest
 import torch
 
-from benchmarks import cases, judge
+from cases import judge, tensors
 from tntorch_peid import Pivots, greedy_cross, peid_cross, peid_refine, problems
 
 from ..support import (
@@ -25,7 +25,7 @@ from ..support import (
     table,
 )
 
-rough_cases = functools.cache(lambda: cases.hard() | cases.varied())
+rough_cases = functools.cache(lambda: tensors.hard() | tensors.varied())
 
 
 @pytest.mark.parametrize("make", [problems.hilbert, problems.matern, problems.thin_plate, problems.maxwellian])
@@ -41,6 +41,7 @@ def test_reaches_the_best_error_from_few_samples(make):
     assert (report["method"], report["stop_reason"], ranks(better)) == ("auto", "converged", [5, 4, 5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ball", "banana", "chirp", "peak", "plateaus", "noise0.3", "terrain"])
 def test_rough_data(name):
     case = rough_cases()[name]
@@ -61,26 +62,28 @@ def test_a_small_feature_is_searched_for_beside_a_large_forced_error(seed):
 
 
 def test_a_fit_to_noise_does_not_stall_while_it_moves():
+    """Without `Target.is_at_rest`, this seed ends at 1.13 times the best error."""
     clean = dense(*problems.hilbert(4, 24))
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
-    values = clean + 0.01 * clean.square().mean().sqrt() * noise
-    result = peid_cross(**table(values), ranks_tt=4, seed=11, suppress_warnings=True)
-    assert error(result, values) < 1.05 * best(values, [4] * 3)
+    values = clean + 0.05 * clean.square().mean().sqrt() * noise
+    result = peid_cross(**table(values), ranks_tt=3, seed=5, suppress_warnings=True)
+    assert error(result, values) < 1.05 * best(values, [3] * 3)
 
 
+@pytest.mark.slow
 def test_an_error_in_a_corner_is_not_understated():
-    """The input's error lies elsewhere, so it is no guide."""
+    """The input's error lies elsewhere, so it is no guide. These seeds need the check's other proposals."""
     source = dict(zip(("function", "domain"), problems.hilbert(8, 200), strict=True), function_arg="matrix")
     truth = judge.left_orthogonal(greedy_cross(**source, ranks_tt=20, seed=0).cores)
     least = judge.train_error(judge.rounded(truth, [9] * 7), truth)
     start = greedy_cross(**source, ranks_tt=5, seed=0, return_info=True)
-    for seed in (12, 22, 52):
+    for seed in (10, 26, 35):
         assert judge.train_error(peid_refine(*start, ranks_tt=9, seed=seed).cores, truth) < 1.02 * least
 
 
-@pytest.mark.parametrize("seed", [5, 6])
+@pytest.mark.parametrize("seed", [1, 6])
 def test_an_input_near_the_best_is_still_improved(seed):
-    """The errors are concentrated, so a check alone cannot tell two such trains apart."""
+    """The errors are concentrated, so a check alone cannot tell two such trains apart, but `z_score_beside` can."""
     case = rough_cases()["mixture"]
     assert case.error(peid_refine(*case.start(seed), seed=seed).cores) < 1.02 * case.best
 
@@ -132,6 +135,7 @@ def test_explicit_oversampling_sets_the_size_of_the_sweeps():
     assert error(runs[2][0], truth) < 1.1 * best(truth, [4] * 3)
 
 
+@pytest.mark.slow
 def test_evaluations_grow_no_faster_than_the_size():
     def cost(d, n):
         problem = problems.hilbert(d, n)

@@ -7,11 +7,13 @@ import pytest
 import tntorch as tn
 import torch
 
-from benchmarks import judge
-from benchmarks.trap_cases import TRAPS
+from cases import judge
+from cases.traps import TRAPS
 from tntorch_peid import Surrogate, peid_cross, peid_refine, problems
 
 from ..support import Counted, all_distinct, axes, best, cross, dense, distance, error, hilbert, ranks
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(("min_batch", "gain"), [(64, 1.3), (512, 2), (4096, 5)])

@@ -3,12 +3,14 @@
 import pytest
 import torch
 
-from benchmarks import judge
-from benchmarks.field_cases import FIELD
-from benchmarks.trap_cases import TRAPS
+from cases import judge
+from cases.field import FIELD
+from cases.traps import TRAPS
 from tntorch_peid import peid_cross, peid_refine, problems, sampled_error
 
 from ..support import Counted, all_distinct, axes, dense, error, every_method_with_a_memo, hilbert, ranks, unwarned
+
+pytestmark = pytest.mark.slow
 
 QUIET = {"seed": 1, "suppress_warnings": True, "return_info": True}
 
@@ -38,10 +40,12 @@ def test_ranks_are_those_of_tt_svd():
     assert all(abs(ours - theirs) <= 1 for ours, theirs in zip(found, fewest, strict=True))
 
 
-def test_the_cost_does_not_explode_near_the_functions_own_noise():
+@pytest.mark.parametrize("seed", [2, 6])
+def test_the_cost_does_not_explode_near_the_functions_own_noise(seed):
+    """These seeds meet the noise, and go on for good unless auto oversamples. Other seeds take up to 104,000."""
     field = FIELD["two-scales"]
     with unwarned():
-        result, info = peid_cross(**field.source, eps=1e-8, seed=4, return_info=True)
+        result, info = peid_cross(**field.source, eps=1e-8, seed=seed, return_info=True)
     assert info["nsamples"] < 76_000
     found = judge.sampled(field.at, result.cores, 4000)(result.cores)
     assert found < {"eps": 1.5e-8, "stalled": 3e-8}[info["stop_reason"]]

@@ -7,8 +7,8 @@ import pytest
 import tntorch as tn
 import torch
 
-from benchmarks import judge, trap_cases
-from benchmarks.field_cases import FIELD, on_bits
+from cases import judge, traps
+from cases.field import FIELD, on_bits
 from tntorch_peid import PeidWarning, Pivots, SampleCache, Surrogate, peid_cross, peid_refine, problems
 from tntorch_peid._methods.fast import loop
 
@@ -31,7 +31,7 @@ from ..support import (
 )
 
 FAST = {"method": "fast", "seed": 0}
-TRAPS = trap_cases.TRAPS + trap_cases.RELATIVES + trap_cases.HALF_SEEN
+TRAPS = traps.TRAPS + traps.RELATIVES + traps.HALF_SEEN
 
 
 @pytest.fixture
@@ -89,6 +89,7 @@ def test_a_row_below_a_corner_keeps_the_corners_weight():
     assert sampled_distance(result, function, domain) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_the_whole_grid")
 @pytest.mark.parametrize("trap", TRAPS, ids=lambda trap: trap.name)
 def test_traps(trap):
@@ -97,6 +98,7 @@ def test_traps(trap):
     assert trap.error(result.cores) < 1.5 * trap.eps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [problems.hilbert(4, 40), problems.matern(4, 40), problems.maxwellian(4, 40)])
 @pytest.mark.parametrize("bonds", [None, [3, 7, 4]])
 def test_fixed_ranks_come_near_the_best(problem, bonds):

@@ -7,13 +7,14 @@ import pytest
 import tntorch as tn
 import torch
 
-from benchmarks import judge
-from benchmarks.training import Network
+from cases import judge
+from cases.network import Network
 from tntorch_peid import PeidWarning, greedy_cross, peid_cross, peid_refine
 
 from ..support import (
     Counted,
     adaptive,
+    at,
     axes,
     cross,
     dense,
@@ -193,20 +194,40 @@ def test_the_budget_keeps_the_price_of_outputs(outputs, options):
     assert next(slopes) == pytest.approx(next(slopes), rel=0.05)
 
 
-def test_known_failures_keep_the_gradient_to_the_pivots():
-    """Each further point might fail too, which would be an error."""
-    (a, function), domain, counts = reciprocal(), axes(4, 20), []
+FAILING = {
+    "scattered": lambda x: (1e4 * x @ torch.arange(2.0, 6).sqrt()) % 1 < 0.05,
+    "wedge": lambda x: x[:, 0] + x[:, 3] > 1.7,
+    "slab": lambda x: x[:, 2] > 0.9,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("region", "size"), [("scattered", 10), ("wedge", 10), ("wedge", 200), ("slab", 200)])
+def test_the_gradient_is_right_where_the_function_works(region, size):
+    """The root's derivative is NaN wherever its value is, so a failed point must not be in the graph at all."""
+    a, fails, index = torch.ones((), requires_grad=True), FAILING[region], torch.randint(size, (500, 4))
+
+    def function(x):
+        return 1 / (a + x.sum(1)) + 0 * (a * (0.5 - fails(x).double())).sqrt()
+
+    with pytest.warns(PeidWarning, match="failed at"):
+        result = peid_cross(function, axes(4, size), function_arg="matrix", on_failure="skip", seed=0)
+    index = index[~fails(index / (size - 1))]
+    exact = -((1 + index.sum(1) / (size - 1)) ** -2)
+    weights = torch.randn(len(index))
+    assert abs(torch.autograd.grad(at(result, index) @ weights, a)[0] - exact @ weights) < 1e-3 * exact.norm()
+
+
+def test_one_failure_costs_the_gradient_nothing_in_accuracy():
+    (a, function), domain = reciprocal(), axes(4, 20)
 
     def failing(*x):
         values = function(*x)
         return values if len(counted.calls) > 1 else values.index_fill(0, torch.tensor([3]), torch.nan)
 
-    for mode in (torch.no_grad, torch.enable_grad):
-        counted = Counted(failing)
-        with mode(), pytest.warns(PeidWarning, match="failed at 1 "):
-            result = peid_cross(counted, domain, ranks_tt=3, on_failure="skip", seed=0)
-        counts.append(counted.count)
-    assert counts[1] - counts[0] == 20 * (3 + 9 + 9 + 3)
+    counted = Counted(failing)
+    with pytest.warns(PeidWarning, match="failed at 1 "):
+        result = peid_cross(counted, domain, ranks_tt=3, on_failure="skip", seed=0)
     assert mismatch(result, function, domain, a) < 0.01
 
 
@@ -290,6 +311,7 @@ def test_a_budget_without_room_for_the_gradient():
         peid_refine(t, info, max_evals=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "seq"])
 def test_training_converges(method):
     network = torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))

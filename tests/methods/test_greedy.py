@@ -44,6 +44,7 @@ def test_rmax():
         assert ranks(greedy_cross(*problems.hilbert(4, 24), rmax=3)) == [3, 3, 3]
 
 
+@pytest.mark.slow
 def test_evaluations_are_linear_in_n_and_d():
     def cost(d, n):
         function, domain = problems.hilbert(d, n)

@@ -7,10 +7,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks.loops import TOLERANCES, Spot, time_steps
+from cases.moving import TOLERANCES, Spot, time_steps
 from tntorch_peid import peid_cross, peid_refine, problems
 
 from ..support import Counted, all_distinct, axes, dense, error, run_script, unwarned
+
+pytestmark = pytest.mark.slow
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "6-landau-damping.ipynb"
 

@@ -9,19 +9,28 @@ from tntorch_peid._algebra.rounding import from_dense, rounded
 from tntorch_peid._algebra.sampling import Sampler
 from tntorch_peid._algebra.train import left_orthogonal, shape_of
 from tntorch_peid._methods.check import Check
-from tntorch_peid._methods.sample_log import SampleLog
 from tntorch_peid._methods.search import jumps, leverage
 from tntorch_peid._methods.search.driver import Search
 from tntorch_peid._methods.search.probes import PROBES
 from tntorch_peid._methods.search.scene import Sets
+from tntorch_peid._methods.target import Accuracy
+from tntorch_peid._methods.task import Task
+from tntorch_peid._source.domain import AxesDomain
 from tntorch_peid._source.function import GridFunction
-from tntorch_peid._source.grid import AxesGrid
+from tntorch_peid._source.memo_source import MemoSource
 from tntorch_peid._source.patch import Patch
-from tntorch_peid._source.source import Source
+from tntorch_peid._source.runner import Runner
 
 from ..support import table
 
 CPU = torch.device("cpu")
+
+
+def task_of(values, seed):
+    domain = AxesDomain([torch.arange(float(n)) for n in values.shape])
+    function = GridFunction(table(values)["function"], "vectors", domain=domain)
+    source = MemoSource.of(Runner(function), function)
+    return Task(source, Sampler(seed, CPU), Accuracy([99] * (values.dim() - 1), 1e-8), source.grid.no_points())
 
 
 def on_digits(values, shape):
@@ -111,16 +120,14 @@ def features():
 def test_each_probe_finds_its_kind_of_feature(name):
     known, feature = features()[name]
     train, found = on_digits(known, list(known.shape)), 0
-    axes = AxesGrid([torch.arange(float(n)) for n in known.shape])
     root, pivots = torch.zeros(1, 0, dtype=torch.long), pivots_of(train)
     patches = list(map(Patch.block, [root, *pivots.left], known.shape, [*pivots.right, root]))
     blocks = [(patch, known[tuple(patch.indices().T)].view(patch.shape)) for patch in patches]
     canonical = Canonical.of(train)
     for seed in range(5):
-        source = Source(GridFunction(table(known + feature)["function"], "vectors", grid=axes))
-        sampler = Sampler(seed, CPU)
-        search = Search(SampleLog(source), sampler, [probe for probe in PROBES if probe.name == name])
-        values = known[tuple(source.measure.spread(64, sampler).T)]
+        task = task_of(known + feature, seed)
+        search = Search(task, [probe for probe in PROBES if probe.name == name])
+        values = known[tuple(task.source.grid.measure.spread(64, task.sampler).T)]
         earlier = torch.full((1, known.dim()), 7 if known.dim() == 4 else 0)
         finds, probe = search.finds(
             canonical, Sets.of(canonical, blocks), 1e-8, values, earlier, blocks, has_missed=True
@@ -137,7 +144,6 @@ def test_importance_weights_give_an_unbiased_error():
     """Half of the points come from a proposal that lies where the error is largest."""
     total = sum(grid(12, 4))
     truth, miss = 1 + total / 40, (-total / 2).exp() + 1e-3
-    source = Source(GridFunction(table(truth)["function"], "vectors", grid=AxesGrid([torch.arange(12.0)] * 4)))
     train, proposal = (on_digits(x, [12] * 4) for x in (truth + miss, (-total / 2).exp()))
-    check = Check(source, Sampler(0, CPU), [proposal]).extend(500)
+    check = Check(task_of(truth, 0), [proposal]).extend(500)
     assert check.errors(train)[0] == pytest.approx(float(miss.norm() / truth.norm()), rel=0.05)

@@ -5,8 +5,8 @@ import math
 import pytest
 import torch
 
-from benchmarks import regression_cases as cases
-from benchmarks.regression_cases import box_error, uniform
+from cases import responses
+from cases.responses import box_error, uniform
 from tntorch_peid import Surrogate
 from tntorch_peid._algebra.measure import Measure
 from tntorch_peid._algebra.sampling import Sampler
@@ -125,9 +125,9 @@ def test_the_kernel_suits_the_response(response, family):
 def test_the_points_of_a_cross_improve_the_regression():
     x, features = uniform(40, 2, 0), features_of(64, 64)
     x = torch.cat([x, torch.cartesian_prod(torch.tensor([0.2, 0.5, 0.8]), torch.linspace(0, 1, 20))])
-    rows, probes = Data(x, cases.bumps(x)[:, None], torch.ones(100)), probes_of(features.modes)
+    rows, probes = Data(x, responses.bumps(x)[:, None], torch.ones(100)), probes_of(features.modes)
     alone, helped = (regress(features, rows.take(slice(count)), 40, probes) for count in (40, 100))
-    errors = [box_error(lambda x, m=m: m.at(x)[:, 0] * m.link.scale, cases.bumps, 2) for m in (alone, helped)]
+    errors = [box_error(lambda x, m=m: m.at(x)[:, 0] * m.link.scale, responses.bumps, 2) for m in (alone, helped)]
     assert errors[1] < errors[0] / 2
 
 
@@ -146,7 +146,7 @@ def test_the_compression_follows_its_tolerance(response):
 
 @pytest.mark.parametrize(
     ("response", "d", "is_logarithmic"),
-    [(cases.trip, 6, False), (lambda x: (6 * x[:, 0] * x[:, 1] - x[:, 2:].sum(1).square()).exp(), 5, True)],
+    [(responses.trip, 6, False), (lambda x: (6 * x[:, 0] * x[:, 1] - x[:, 2:].sum(1).square()).exp(), 5, True)],
 )
 def test_the_train_is_as_good_as_its_regression(response, d, is_logarithmic, monkeypatch):
     fits, as_train = [], method.as_train
@@ -163,9 +163,14 @@ def test_the_train_is_as_good_as_its_regression(response, d, is_logarithmic, mon
     assert distance(s(x), regression(x)) < 0.1 * s.info["val_eps"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "d", "runs", "outputs", "most"),
-    [(cases.curves, 6, 210, 1000, 0.015), (cases.harmonic, 100, 300, None, 0.02), (cases.line, 200, 100, None, 1e-9)],
+    [
+        (responses.curves, 6, 210, 1000, 0.015),
+        (responses.harmonic, 100, 300, None, 0.02),
+        (responses.line, 200, 100, None, 1e-9),
+    ],
 )
 def test_many_outputs_and_many_variables(response, d, runs, outputs, most):
     with unwarned():

@@ -6,7 +6,7 @@ import pytest
 import tntorch as tn
 import torch
 
-from benchmarks import judge
+from cases import judge
 from tntorch_peid import PeidWarning, Pivots, peid_cross, peid_refine, problems
 
 from ..support import (
@@ -56,6 +56,7 @@ def test_peid_cross_defaults_to_a_millionth(method):
     assert report["method"] == method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("make", [problems.hilbert, problems.matern, problems.maxwellian])
 def test_the_default_eps_is_met_in_single_precision(make, seed):
@@ -107,6 +108,7 @@ def noisy(level):
     return x + level * x.square().mean().sqrt() * torch.randn(x.shape)
 
 
+@pytest.mark.slow
 def test_noise_above_eps_stops_soon():
     x = noisy(1e-3)
     with pytest.warns(PeidWarning, match="noisy"):
@@ -116,6 +118,7 @@ def test_noise_above_eps_stops_soon():
     assert error(result, x) < 1.5e-3
 
 
+@pytest.mark.slow
 def test_noise_below_eps_is_left_out():
     x = noisy(1e-3)
     result = peid_cross(**table(x), eps=2e-3)
@@ -144,6 +147,7 @@ def test_too_small_a_budget_returns_the_input_with_a_warning():
     assert report["stop_reason"] == "max_evals"
 
 
+@pytest.mark.slow
 def test_peid_cross_improves_with_its_budget():
     problem, errors = problems.matern(4, 30), []
     for budget in (400, 2000, 6000):

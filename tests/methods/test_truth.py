@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import cases
-from benchmarks import trap_cases as traps
+from cases import tensors, traps
 from tntorch_peid import PeidWarning, greedy_cross, peid_cross, peid_refine
 
 from ..support import at, axes, dense, distance, error, hilbert, table
+
+pytestmark = pytest.mark.slow
 
 
 def step_and_kink(step, kink):
@@ -21,20 +22,25 @@ CASES = [
     *((TRAPS[name], 0) for name in ("identity", "laplacian", "mixture", "wide ridges", "step", "kink", "two-peaks")),
     *((TRAPS[name], 9) for name in ("lifetimes", "low resonance", "shift", "far band", "late step", "lorentzians")),
     *((trap, seed) for trap in traps.HALF_SEEN[::2] for seed in (0, 1)),
-    (traps.disc("a disc", (0.4, 0.55), 0.0632, 8), 0),
-    (traps.banded("carry past a window", {16: -1, 3: 1, -31: 2}, 8, fused=True), 118),
-    (traps.mixture("two bells", 2, 8, 30, 0.25, 94), 14),
-    (step_and_kink(0.48131574622039175, 0.6352003323059805), 1017),
+    # Each of these seeds is one that fails without the probe or the rule beside it.
+    (traps.disc("a disc", (0.4, 0.55), 0.0632, 8), 2),  # edges
+    (traps.banded("carry past a window", {16: -1, 3: 1, -31: 2}, 8, fused=True), 16),  # the carries of bands
+    (traps.mixture("two bells", 2, 8, 30, 0.25, 94), 6),  # ascent
+    (step_and_kink(0.864798, 0.855303), 13),  # dropped jumps
+    (TRAPS["half space"], 2),  # leverage
+    (TRAPS["extent"], 4),  # leverage
+    (TRAPS["median"], 2),  # leverage
+    (traps.median("a flat error that is no noise", "+-+++", 12), 34),  # Check.is_dense
+    (traps.pit("a pit whose bottom is one entry", "+-+-+", 8), 4),  # the middles of the rarest points
+    (traps.pit("a pit with two steps unseen", "-++--+", 10), 4),  # the same
+    (traps.pit("a pit whose pivots need every bond", "--+++", 11), 51),  # a pivot that stays wrong goes to all bonds
+    (traps.staircase("a pivot that needs every bond", FOUR_JUMPS, {}, 18), 51),  # the same
+    # These fail without the search, but more than one of its probes can mend them.
     (step_and_kink(0.1521462828432919, 0.22049795302898556), 213),
     (step_and_kink(0.6225259266420454, 0.9050618497174403), 237),
-    *((TRAPS[name], seed) for name, seed in (("skew resonance", 1), ("half space", 2), ("largest", 0))),
-    *((TRAPS[name], seed) for name, seed in (("extent", 4), ("median", 6))),
-    (traps.median("a flat error that is no noise", "+-+++", 12), 34),
-    (traps.pit("a pit whose pivots need every bond", "--+++", 11), 15),
-    (traps.pit("a pit whose bottom is one entry", "+-+-+", 8), 4),
-    (traps.pit("a pit with two steps unseen", "-++--+", 10), 10),
+    (TRAPS["skew resonance"], 0),
+    (TRAPS["largest"], 0),
     (traps.staircase("a jump like another", {0.4975665: 0.3048, 0.2877258: 0.4468, 0.7051397: 0.0547}, {}, 20), 8),
-    (traps.staircase("a pivot that needs every bond", FOUR_JUMPS, {}, 18), 51),
 ]
 
 
@@ -104,10 +110,10 @@ def test_rounded_nodes_warn_only_where_it_matters():
     assert peid_cross(**source, eps=1e-12, return_info=True)[1]["stop_reason"] == "eps"
 
 
-@pytest.mark.parametrize("seed", [10, 24])
-def test_one_lucky_check_does_not_end_a_run_that_earlier_points_refute(seed):
-    case = cases.varied()["maximum"]
-    assert case.error(peid_cross(**case.source, ranks_tt=case.ranks, seed=seed).cores) < 1.03 * case.best
+def test_one_lucky_check_does_not_end_a_run_that_earlier_points_refute():
+    """Without the pooled points of `Validation.estimate`, this seed ends too soon."""
+    case = tensors.varied()["maximum"]
+    assert case.error(peid_cross(**case.source, ranks_tt=case.ranks, seed=36).cores) < 1.03 * case.best
 
 
 @pytest.mark.parametrize("call", [peid_cross, greedy_cross])

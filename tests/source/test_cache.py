@@ -65,6 +65,7 @@ def test_an_interrupted_run_goes_on(method, failure, budget, start, path):
     assert equal(result, peid_refine(*start, cache=SampleCache(), **options))
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on(path, tmp_path):
     code = f"""
 import os, signal, torch, tntorch_peid as peid
@@ -101,6 +102,7 @@ def test_with_an_executor(start, path):
     assert len(SampleCache(path)) == counted.count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "domain"),
     [
@@ -134,6 +136,7 @@ def test_gradients_pass_the_cache_and_moved_parameters_are_noticed(start):
         peid_refine(*start, lambda *x: 2 * a * sum(x), seed=0, cache=cache)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "par2"])
 def test_moved_parameters_are_noticed_where_the_gradient_meets_no_cached_point(method):
     for seed in range(3):

@@ -17,6 +17,8 @@ from tntorch_peid._source import dispatch
 
 from ..support import axes, dense, equal, error, every_method, full, hilbert, unwarned
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def processes():

@@ -34,6 +34,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="needs MPI: the extra 'mpi'")
+@pytest.mark.slow
 def test_workers_on_mpi(tmp_path):
     (tmp_path / "job.py").write_text(SCRIPT)
     # Shared memory and the loopback alone.

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from tntorch_peid import PeidWarning, SampleCache, peid_cross, problems
-from tntorch_peid._source import cache_file, source
+from tntorch_peid._source import cache_file, memo_source
 
 from ..support import Counted, all_distinct, axes, dense, equal, error, hilbert, run_python
 
@@ -20,6 +20,7 @@ def path(tmp_path):
     return tmp_path / "samples.db"
 
 
+@pytest.mark.slow
 def test_a_resume_on_another_blas_kernel(path):
     code = f"""
 import torch, tntorch_peid as peid
@@ -38,6 +39,7 @@ for options in (dict(eps=1e-9), dict(ranks_tt=6), dict(ranks_tt=4, method="seq")
     assert all(count <= info["nsamples"] / 10 for count, info in zip(again, first, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.3, 0.8])
 def test_an_interrupted_run_and_its_resume_with_other_last_bits(share, path, monkeypatch):
     problem, options = problems.hilbert(5, 30), {"eps": 1e-9, "seed": 0}
@@ -132,7 +134,7 @@ def test_twin_runs_on_one_file_pay_once(options, path):
 
 
 def test_a_run_does_not_wait_for_ever_on_a_twin_and_picks_up_its_values(path, monkeypatch):
-    monkeypatch.setattr(source, "LEAST_WAIT", 0.1)
+    monkeypatch.setattr(memo_source, "LEAST_WAIT", 0.1)
     first, second, options = Counted(hilbert), Counted(hilbert), {"domain": axes(4, 16), "seed": 0}
 
     def overtaken(*x):

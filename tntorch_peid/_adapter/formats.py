@@ -12,10 +12,9 @@ import tntorch as tn
 import torch
 from torch import Tensor
 
+from .._algebra.linalg import CPU
 from .._limits import Memory, require_size
-from .._source.grid import AxesGrid, Grid, IndexGrid, TrainsGrid
-
-CPU = torch.device("cpu")
+from .._source.domain import AxesDomain, Domain, IndexDomain, TrainsDomain
 
 
 def write_train(cores: Sequence[Tensor]) -> tn.Tensor:
@@ -104,14 +103,16 @@ def one_device(arrays: Iterable[Tensor], name: str) -> torch.device | None:
     return next(iter(devices), None)
 
 
-def read_grid(domain: Any, tensors: Any, function_arg: str, dtype: torch.dtype, device: torch.device | None) -> Grid:
+def read_domain(
+    domain: Any, tensors: Any, function_arg: str, dtype: torch.dtype, device: torch.device | None
+) -> Domain:
     """The grid that `tntorch.cross` samples. `dtype` is for coordinates, `device` for axes that have none."""
     if domain is not None and tensors is not None:
         raise ValueError("Both domain and tensors were given. Pass one: domain for coordinates, tensors for entries.")
     if domain is None and tensors is None:
         raise ValueError("Neither domain nor tensors was given. Pass domain=[axis, ...] or tensors=[tensor, ...].")
     if domain is not None:
-        return (IndexGrid if function_arg == "indices" else AxesGrid)(_read_domain(domain, dtype, device))
+        return (IndexDomain if function_arg == "indices" else AxesDomain)(_read_axes(domain, dtype, device))
     if function_arg == "indices":
         raise ValueError(
             "function_arg='indices' needs a domain, but tensors was given, whose entries are the arguments. "
@@ -120,7 +121,7 @@ def read_grid(domain: Any, tensors: Any, function_arg: str, dtype: torch.dtype, 
     return _read_tensors(tensors)
 
 
-def _read_tensors(tensors: Any) -> TrainsGrid:
+def _read_tensors(tensors: Any) -> TrainsDomain:
     members = list(tensors) if isinstance(tensors, list | tuple) else [tensors]
     if not members or not all(isinstance(member, tn.Tensor) for member in members):
         found = [type(member).__name__ for member in members]
@@ -130,10 +131,10 @@ def _read_tensors(tensors: Any) -> TrainsGrid:
     if any(shape != shapes[0] for shape in shapes):
         raise ValueError(f"tensors have the shapes {shapes}. Pass tensors of one shape.")
     one_device((cores[0] for cores in trains), "tensors")
-    return TrainsGrid(trains)
+    return TrainsDomain(trains)
 
 
-def _read_domain(domain: Any, dtype: torch.dtype, device: torch.device | None) -> list[Tensor]:
+def _read_axes(domain: Any, dtype: torch.dtype, device: torch.device | None) -> list[Tensor]:
     if not isinstance(domain, Sequence | Tensor | np.ndarray) or getattr(domain, "ndim", 1) == 0 or not len(domain):
         raise TypeError(f"domain must be a list of axes, found {domain!r}. Pass one vector or int for each mode.")
     lengths = [_length(axis) for axis in domain]

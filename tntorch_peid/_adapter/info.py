@@ -44,14 +44,14 @@ def _copied(axis: Any) -> Any:
 
 
 class SourcedInfo(dict[str, Any]):
-    """An `info` with its `origin`, and the `remains` of the run that made it. Copies keep both; pickles neither."""
+    """An `info` with its `origin`, and the `checkpoint` of the run that made it. Copies keep both; pickles neither."""
 
-    def __init__(self, items: Any = (), origin: Origin | None = None, remains: Any = None) -> None:
+    def __init__(self, items: Any = (), origin: Origin | None = None, checkpoint: Any = None) -> None:
         super().__init__(items)
-        self.origin, self.remains = origin, remains
+        self.origin, self.checkpoint = origin, checkpoint
 
     def copy(self) -> SourcedInfo:
-        return SourcedInfo(self, self.origin, self.remains)
+        return SourcedInfo(self, self.origin, self.checkpoint)
 
     __copy__ = copy
 
@@ -60,7 +60,7 @@ class SourcedInfo(dict[str, Any]):
         for error in (self.get("val_eps"), *self.get("val_epss", ())):
             if isinstance(error, Tensor) and not error.is_leaf:
                 memo.setdefault(id(error), error.detach().clone())
-        return SourcedInfo(copy.deepcopy(dict(self), memo), self.origin, self.remains)
+        return SourcedInfo(copy.deepcopy(dict(self), memo), self.origin, self.checkpoint)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
         if int(protocol) > TORCH_PROTOCOL:
@@ -108,7 +108,12 @@ def made_for_other_sizes(info: Mapping[str, Any], shape: Sequence[int]) -> bool:
 
 
 def write_info(
-    left: Sequence[Tensor], right: Sequence[Tensor], shape: Sequence[int], origin: Origin, **figures: Any
+    left: Sequence[Tensor],
+    right: Sequence[Tensor],
+    shape: Sequence[int],
+    origin: Origin,
+    checkpoint: Any,
+    **figures: Any,
 ) -> SourcedInfo:
     """An `info` for nested pivots, which `tntorch.cross_forward` accepts."""
     root = empty_prefix(torch.device("cpu"))
@@ -125,4 +130,4 @@ def write_info(
     }
     # NumPy's floats are floats, and have the .item() of the tensors that TnTorch puts here.
     numbers = {key: np.float64(value) if isinstance(value, float) else value for key, value in figures.items()}
-    return SourcedInfo(layout | numbers, origin.snapshot())
+    return SourcedInfo(layout | numbers, origin.snapshot(), checkpoint)

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+CPU = torch.device("cpu")
 ROUNDOFFS = 4  # the backward error of a small factorisation, in machine epsilons
+TINY = 1e-290  # a number at rounding error of this one still has a reciprocal
 SMALL_MATRIX = 400  # entries; below it `torch.bmm` takes a plain loop, which is slower than a product and a sum
 LANES = 8  # entries; a sum of shorter rows is not vectorised
 
@@ -20,7 +22,7 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def working_device(device: torch.device) -> torch.device:
     """The device to factor on: the CPU, where `device` has no double precision."""
-    return torch.device("cpu") if device.type == "mps" else device
+    return CPU if device.type == "mps" else device
 
 
 def widened(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:

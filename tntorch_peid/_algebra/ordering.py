@@ -129,10 +129,10 @@ def better_order(
     # A path is as good backwards, and the way that is nearer to the present order takes fewer swaps.
     along = search.in_order(chain, max(path, path[::-1], key=lambda order: sum(j * k for j, k in enumerate(order))))
     along = chain if along is None else search.improved(along)
-    search.work = max(0.0, search.work) + work / 3
+    search = _Search(movable, tolerance, max(0.0, search.work) + work / 3)
     best = min(search.improved(chain), along, key=lambda trial: trial.size)
     # Every swap also rounds, so only the way back shows how much of the gain is the order's.
-    search.work = work
+    search = _Search(movable, tolerance, work)
     back = search.in_order(best, chain.order) if best.order != chain.order else None
     return list(best.order[:movable]), min(chain.size, (back or chain).size) / best.size
 

@@ -45,7 +45,7 @@ class Sampler:
         return (digits ^ shift).to(self._dtype).div(2**SOBOL_BITS)
 
     def stratified(self, shape: Sequence[int], count: int) -> Tensor:
-        """`uniform`, but evenly over the first modes. On the bits of a coordinate, that leaves no unrounded gap."""
+        """`uniform`, but evenly over the first modes. On the bits of a coordinate, that leaves no wide gap."""
         points, cells = self.uniform(shape, count), 1
         places = (torch.randperm(count, generator=self._generator, device=self.device) + self.fractions(1)) / count
         for k, size in enumerate(shape):

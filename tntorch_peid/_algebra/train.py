@@ -198,7 +198,7 @@ def root_mean_square(train: Train) -> float:
     return float(norm(left_orthogonal(train)[-1].data))
 
 
-def scaled(train: Train, factor: float) -> Train:
+def scaled(train: Train, factor: complex) -> Train:
     return [train[0].holding(train[0].data * factor), *train[1:]]
 
 

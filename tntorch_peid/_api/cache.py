@@ -6,9 +6,9 @@ import os
 import threading
 from pathlib import Path
 
+from .._source.cache import Cache, describe, require_same_grid
 from .._source.cache_file import CacheFile
-from .._source.grid import Grid
-from .._source.samples import Samples, describe, require_same_grid
+from .._source.domain import Domain
 from .._source.state import without_autocast
 
 
@@ -35,24 +35,24 @@ class SampleCache:
             raise TypeError(f"path must be a file name, found {path!r}. Leave it out for a cache in memory.")
         self._file = None if path is None else CacheFile(Path(path), name)
         self._lock = threading.Lock()
-        self._samples: Samples | None = None
+        self._cache: Cache | None = None
 
     @without_autocast
     def __len__(self) -> int:
         """The number of distinct points held under this name."""
-        if self._samples is None:
+        if self._cache is None:
             description = None if self._file is None else self._file.grid()
             return 0 if description is None else len(self._described(description).memo)
-        self._samples.refresh_quietly()
-        return len(self._samples.memo)
+        self._cache.refresh_quietly()
+        return len(self._cache.memo)
 
-    def _open(self, grid: Grid) -> Samples:
-        return self._described(describe(grid))
+    def _open(self, domain: Domain) -> Cache:
+        return self._described(describe(domain))
 
-    def _described(self, description: str) -> Samples:
+    def _described(self, description: str) -> Cache:
         with self._lock:
-            samples = self._samples or Samples(description, self._file)
-            require_same_grid(samples.description, description)
-            samples.open()
-            self._samples = samples
-            return samples
+            cache = self._cache or Cache(description, self._file)
+            require_same_grid(cache.description, description)
+            cache.open()
+            self._cache = cache
+            return cache

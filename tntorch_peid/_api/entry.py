@@ -5,19 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._adapter.formats import one_device, read_train
+from .._adapter.info import Origin
 from .._methods import METHODS
+from .._methods.task import Monitor, Task
+from .._source.direct import DirectSource
+from .._source.memo_source import MemoSource
+from .._source.runner import Runner
 from .._source.state import TorchState, plain_algebra
 from .cache import SampleCache
+from .call import Call
+from .checkpoint import Checkpoint
 from .inputs import Given, grid_function, identity, resolve_pivots, resolve_source
 from .options import Options, PerBond, Seed, one_of, optional_number
 from .pivots import Pivots
-from .run import GREEDY, Job, run
+from .result import as_tensor
+from .run import GREEDY, run
+from .shortfalls import shortfalls, warn
 
 Callback = Callable[[Any, dict[str, Any]], Any]
 
@@ -110,10 +120,8 @@ def peid_refine(
         pivots = resolve_pivots(info, sampled.shape, [core.shape[2] for core in cores[:-1]])
         one_of(method, "method", METHODS)
         own, crosses = (pivots, None) if isinstance(info, Pivots) else (None, pivots)
-        job = Job(origin, sampled, options, cores, own, crosses, getattr(info, "remains", None))
-        if job.method == "fast":
-            job = replace(job, remains=None)  # it keeps no samples, and takes none over
-        return run(job).deliver()
+        call = replace(Call.checked(options, sampled, cores), pivots=own, cross_pivots=crosses)
+        return _train(call, origin, getattr(info, "checkpoint", None))
 
 
 def peid_cross(
@@ -176,8 +184,8 @@ def peid_cross(
             origin = replace(origin, domain=[x.to(device) if isinstance(x, Tensor) else x for x in domain])
         sampled = grid_function(origin, state, None if place is None else place.device)
         if place is not None:
-            one_device([place, sampled.grid.arrays[0]], f"device and {sampled.grid.argument}")
-        return run(Job(origin, sampled, options)).deliver()
+            one_device([place, sampled.domain.arrays[0]], f"device and {sampled.domain.argument}")
+        return _train(Call.checked(options, sampled), origin)
 
 
 def greedy_cross(
@@ -201,4 +209,23 @@ def greedy_cross(
     options, state = replace(Options.gather(locals()), method=GREEDY), TorchState.current()
     with plain_algebra():
         origin = Given(function, domain, tensors, function_arg).fresh_origin()
-        return run(Job(origin, grid_function(origin, state), options)).deliver()
+        return _train(Call.checked(options, grid_function(origin, state)), origin)
+
+
+def _train(call: Call, origin: Origin, checkpoint: Checkpoint | None = None) -> Any:
+    earlier = checkpoint if checkpoint is not None and checkpoint.serves(call) else None
+    dtype = None if call.given is None else call.given[0].dtype
+    source, outcome, result = run(call, dtype, partial(_task, earlier), partial(as_tensor, call, origin))
+    warn(shortfalls(call, source, outcome, len(source.samples.failed), origin.domain), call, stacklevel=4)
+    return result.returned(call)
+
+
+def _task(earlier: Checkpoint | None, call: Call, runner: Runner, monitor: Monitor) -> Task:
+    function, max_evals, cache = call.function, call.pace.max_evals, call.cache
+    if call.method == "fast":
+        return call.task(DirectSource.of(runner, function, max_evals), monitor)
+    if earlier is None:
+        return call.task(MemoSource.of(runner, function, max_evals, cache, call.identity()), monitor)
+    source = MemoSource.of(runner, function, max_evals, cache, call.identity(earlier.samples.count), earlier.samples)
+    # A cache's name says that the function is the same.
+    return replace(call.task(source, monitor), earlier=earlier.outcome, may_have_moved=cache is None)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._adapter.formats import one_device, read_grid
+from .._adapter.formats import one_device, read_domain
 from .._adapter.info import Origin, made_for_other_sizes, origin_of
 from .._algebra.pivots import IndexSets
 from .._source.function import FUNCTION_ARGS, GridFunction
@@ -21,8 +21,8 @@ def grid_function(origin: Origin, state: TorchState, device: torch.device | None
     """`state` is the caller's, and `device` is for axes that have none."""
     require_function(origin.function, origin.function_arg)
     outputs = None if origin.outputs is None else whole_number(origin.outputs, "outputs", 1)
-    grid = read_grid(origin.domain, origin.tensors, origin.function_arg, origin.dtype, device)
-    return GridFunction(origin.function, origin.function_arg, outputs, origin.detached, state, grid=grid)
+    domain = read_domain(origin.domain, origin.tensors, origin.function_arg, origin.dtype, device)
+    return GridFunction(origin.function, origin.function_arg, outputs, origin.detached, state, domain=domain)
 
 
 def require_function(function: Any, function_arg: Any) -> None:
@@ -70,7 +70,7 @@ def resolve_source(cores: Sequence[Tensor], info: Any, given: Given, state: Torc
         known.outputs if outputs is None else outputs,
     )
     sampled = grid_function(origin, state, cores[0].device)
-    argument, shape = sampled.grid.argument, [core.shape[1] for core in cores]
+    argument, shape = sampled.domain.argument, [core.shape[1] for core in cores]
     if sampled.shape != shape:
         raise ValueError(
             f"info does not belong to tn_tensor: its {argument} has shape {sampled.shape}, and tn_tensor has "
@@ -79,7 +79,7 @@ def resolve_source(cores: Sequence[Tensor], info: Any, given: Given, state: Torc
             else f"{argument} has shape {sampled.shape}, but tn_tensor has shape {shape}. "
             f"Pass the {argument} that the tensor was made on."
         )
-    one_device([cores[0], sampled.grid.arrays[0]], f"tn_tensor and {argument}")
+    one_device([cores[0], sampled.domain.arrays[0]], f"tn_tensor and {argument}")
     return origin, sampled
 
 

@@ -13,17 +13,18 @@ from torch import Tensor
 from .._adapter.formats import read_dense
 from .._algebra.linalg import ROUNDOFFS, cutoff, norm, pseudo_inverse
 from .._algebra.sampling import Sampler
+from .._source.domain import AxesDomain
 from .._source.function import GridFunction
-from .._source.grid import AxesGrid
+from .._source.memo_source import MemoSource
 from .._source.patch import Patch
-from .._source.source import Source
+from .._source.runner import Runner
 from .._source.state import TorchState, plain_algebra
 from .inputs import Given, grid_function
 from .options import Seed, checked_seed, one_of, whole_number
 from .pivots import checked_rows
 
 MIDDLES = ("direct", "orthogonal", "aca", "qdeim", "random")
-PROBES = 4  # random rows tried before a residual of zero is believed
+TRIED_ROWS = 4  # random rows tried before a residual of zero is believed
 
 
 def cur(
@@ -73,7 +74,7 @@ def _cur(
     entries: _Entries, rank: Any, pivots: Any, middle: str, counts: tuple[int, int], seed: Seed
 ) -> tuple[Tensor, Tensor, Tensor]:
     extra, samples = counts
-    sampler, shape = Sampler(checked_seed(seed), entries.source.device), entries.source.shape
+    sampler, shape = Sampler(checked_seed(seed), entries.source.grid.device), entries.source.grid.shape
     given = None if pivots is None else _given(pivots, shape, sampler.device)
     count = max(map(len, given)) if given else min(whole_number(rank, "rank", 1), *shape)
     held = (
@@ -94,13 +95,14 @@ def _cur(
     elif middle == "random":
         rows, columns = (topped_up(rows[:0], n, max(samples, c.shape[1], len(r))) for n in shape)
     if middle == "direct":
-        precision = cutoff(ROUNDOFFS * entries.source.precision)
+        precision = cutoff(ROUNDOFFS * entries.source.precision.eps)
         u = pseudo_inverse(c, precision) @ entries(None, None) @ pseudo_inverse(r, precision)
     elif middle == "orthogonal":
         u = c.mH @ entries(None, None) @ r.mH
     else:
         u = pseudo_inverse(c[rows]) @ entries(rows, columns) @ pseudo_inverse(r[:, columns])
-    return entries.source.as_result(c), entries.source.as_result(u), entries.source.as_result(r)
+    as_result = entries.source.runner.as_result
+    return as_result(c), as_result(u), as_result(r)
 
 
 class _Entries:
@@ -115,16 +117,16 @@ class _Entries:
             if domain is not None:
                 raise ValueError("domain was given, but matrix is no function. Leave domain out.")
             dense = read_dense(matrix, "matrix")
-            grid = AxesGrid([torch.arange(n, device=dense.device) for n in dense.shape])
-            sampled = GridFunction(lambda i, j: dense[i, j], "vectors", state=state, grid=grid)
-        if len(sampled.grid.shape) != 2:
-            raise ValueError(f"matrix has shape {sampled.grid.shape}. Pass two modes, or use peid_cross for more.")
-        self.source, self._dear = Source(sampled), callable(matrix)
+            grid = AxesDomain([torch.arange(n, device=dense.device) for n in dense.shape])
+            sampled = GridFunction(lambda i, j: dense[i, j], "vectors", state=state, domain=grid)
+        if len(sampled.domain.shape) != 2:
+            raise ValueError(f"matrix has shape {sampled.domain.shape}. Pass two modes, or use peid_cross for more.")
+        self.source, self._dear = MemoSource.of(Runner(sampled), sampled), callable(matrix)
 
     @torch.no_grad()
     def __call__(self, rows: Tensor | None, columns: Tensor | None) -> Tensor:
         """None stands for all."""
-        (m, n), device = self.source.shape, self.source.device
+        (m, n), device = self.source.grid.shape, self.source.grid.device
         rows = torch.arange(m, device=device) if rows is None else rows
         nothing = rows.new_zeros(1, 0)
         sample = self.source.sample if self._dear else self.source.sample_anew
@@ -143,10 +145,10 @@ def _given(pivots: Any, shape: Sequence[int], device: torch.device) -> list[Tens
 
 def _aca(entries: _Entries, rank: int, sampler: Sampler) -> list[Tensor]:
     """Up to `rank` rows and columns, each pair found by a rook's search of the residual from a few random rows."""
-    m, n = entries.source.shape
+    m, n = entries.source.grid.shape
     rows = columns = torch.zeros(0, dtype=torch.long, device=sampler.device)
     for step in range(rank):
-        probes = sampler.top_up(rows[:, None], [m], step + PROBES)[step:, 0]
+        probes = sampler.top_up(rows[:, None], [m], step + TRIED_ROWS)[step:, 0]
         values = entries(probes, None)
         if not step:
             left, right = values.new_zeros(m, 0), values.new_zeros(0, n)

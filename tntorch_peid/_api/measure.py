@@ -12,8 +12,9 @@ from .._adapter.formats import read_train
 from .._algebra.linalg import norm, ratio
 from .._algebra.sampling import Sampler
 from .._algebra.train import entries, from_cores
+from .._source.direct import DirectSource
 from .._source.patch import Patch
-from .._source.source import Evaluation, Source
+from .._source.runner import Runner
 from .._source.state import TorchState, plain_algebra
 from .inputs import Given, resolve_source
 from .options import Seed, checked_seed, optional_number, whole_number
@@ -41,9 +42,10 @@ def sampled_error(
     with plain_algebra(), torch.no_grad():
         cores = read_train(tn_tensor, "tn_tensor")
         sampled = resolve_source(cores, info, Given(function, domain, tensors, function_arg), state)[1]
-        evaluation = Evaluation(batch_size=optional_number(batch_size, "batch_size", 1))
-        source = Source(replace(sampled, state=replace(state, grad=False)), cores[0].dtype, evaluation)
+        sampled = replace(sampled, state=replace(state, grad=False))
+        runner = Runner(sampled, cores[0].dtype, optional_number(batch_size, "batch_size", 1))
+        source = DirectSource.of(runner, sampled)
         source.memory.require_samples(count * (1 + len(cores) // 2), "Lower samples")  # the indices, and a copy
-        points = Sampler(checked_seed(seed), source.device).uniform(source.shape, count)
+        points = Sampler(checked_seed(seed), source.grid.device).uniform(source.grid.shape, count)
         values = source.sample_anew([Patch.points(points)])[0].flatten()
         return ratio(float(norm(entries(from_cores(cores, source.dtype), points) - values)), float(norm(values)))

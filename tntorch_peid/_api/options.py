@@ -16,8 +16,8 @@ from torch import Tensor
 from .._algebra.indices import distinct
 from .._algebra.train import feasible_ranks
 from .._limits import MOST_HINTS, Memory
+from .._methods.pace import Pace
 from .._methods.target import UNLIMITED, Accuracy, Ranks, Target
-from .._source.source import Evaluation
 from .cache import SampleCache
 
 PerBond = int | Sequence[int]
@@ -153,8 +153,8 @@ class Options:
         is_cheap = of_tensors and not skips and all(option is None for option in counted)
         return "fast" if self.method == "auto" and is_cheap else str(self.method)
 
-    def evaluation(self) -> Evaluation:
-        """All but the cache's samples, which depend on the grid."""
+    def require_objects(self) -> None:
+        """Of the options that are used as they were given."""
         if not isinstance(self.executor, Executor | None):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor, found {type(self.executor).__name__}. "
@@ -166,9 +166,13 @@ class Options:
             )
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be callable, found {self.callback!r}. Pass a function of (tensor, info).")
-        limits = optional_number(self.max_evals, "max_evals", 0), optional_number(self.batch_size, "batch_size", 1)
-        min_batch = optional_number(self.min_batch, "min_batch", 1) or 1
-        return Evaluation(*limits, self.executor, record=[] if self.record_samples else None, min_batch=min_batch)
+
+    def pace(self) -> Pace:
+        return Pace(
+            optional_number(self.min_batch, "min_batch", 1) or 1,
+            optional_number(self.val_size, "val_size", 1) or 0,
+            optional_number(self.max_evals, "max_evals", 0),
+        )
 
     def hinted(self, shape: Sequence[int], outputs: int | None, device: torch.device) -> Tensor:
         """The hints as distinct (K, modes) indices of the train. `shape` is the grid's."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 from .auto import plan
@@ -11,9 +10,7 @@ from .given import from_input
 from .gradient.counts import leaving_room_for_gradient
 from .paper import par, seq
 from .paper.six import averaged, one_sided, run, two_sided
-from .task import Outcome, Task
-
-Method = Callable[[Task], Outcome]
+from .task import Method
 
 
 def _adaptive(method: Method) -> Method:

@@ -21,17 +21,15 @@ from .._algebra.canonical import Canonical, normalised
 from .._algebra.indices import every_index
 from .._algebra.linalg import norm, ratio, unit
 from .._algebra.measure import Measure
-from .._algebra.sampling import Sampler
 from .._algebra.train import Train, add, entries, right_orthogonal, root_mean_square, scaled, to_dense
 from .._source.patch import Patch
-from .._source.source import Source
+from .task import Task
 
 CHECK_POINTS = 600  # for an error to within about 5%
-LEAST_CHECK = 128  # points, for an error to within about 10%
-CHECK_SHARE = 0.01  # of the samples so far, for the checks and probes that grow with a run
 DENSE = 0.15  # the median error over the root mean square: 0.67 for Gaussian noise, less where its level varies
 HALVED = 2.0  # a fall of the error by this factor is progress beyond a check's scatter
 MARGIN = 2.0  # standard errors, by which a tolerance must be met and a train be beaten
+WORST_POINTS = 4  # of a check or a sweep, that are followed up at once; they mostly show the same few faults
 SPARE_DRAWS = 4  # enough while a quarter of the draws are new
 
 Proposal = Train | Canonical  # the second is orthogonal already
@@ -65,30 +63,35 @@ class Check:
 
     def __init__(
         self,
-        source: Source,
-        sampler: Sampler,
+        task: Task,
         proposals: Sequence[Proposal] = (),
         corner: Tensor | int = 0,
         measure: Measure | None = None,
     ) -> None:
-        self._source, self._sampler, self._corner = source, sampler, corner
+        source = task.source
+        self._task, self._source, self._sampler, self._corner = task, source, task.sampler, corner
         trains = [
             proposal.right if isinstance(proposal, Canonical) else right_orthogonal(proposal) for proposal in proposals
         ]
-        self._measure = measure or source.measure
+        self._measure = measure or source.grid.measure
         self._proposals = [
             normalised(train) for train in trains if norm(train[0].data) > torch.finfo(torch.float64).tiny
         ]
-        self.points = torch.zeros(0, len(source.shape), dtype=torch.long, device=source.device)
-        self.values = self._weights = torch.zeros(0, dtype=torch.float64, device=source.device)
+        self.points = source.grid.no_points()
+        self.values = self._weights = torch.zeros(0, dtype=torch.float64, device=source.grid.device)
         self._uniform = self.points.sum(1)  # where the uniform points stand
         self._known: dict[int, tuple[Train, Tensor]] = {}  # residuals, by their train's identity
         self.exact = False
 
+    def note(self, since: int = 0) -> None:
+        """List the points from this one on among the samples, so that a search and a regression can use them."""
+        self._source.samples.note(self.points[since:], self.values[since : len(self.points)])
+        self._source.samples.note_spread(self.points[self._uniform[self._uniform >= since]])
+
     def extend(self, count: int, *, unused: bool = False) -> Check:
         """Take in `count` more points; with `unused`, that many which the run has not asked for, if it finds them."""
         source, proposals = self._source, self._proposals
-        source.memory.require("Lower val_size", indices=(len(self.points) + count) * len(source.shape))
+        source.memory.require("Lower val_size", indices=(len(self.points) + count) * len(source.grid.shape))
         share = -(-count * (SPARE_DRAWS if unused else 1) // (len(proposals) + 1))
         drawn = [
             self._measure.spread(share, self._sampler),
@@ -96,10 +99,10 @@ class Check:
         ]
         # In turns, so that every head of the list is a fair mixture.
         points = source.journal.replay(f"check {len(proposals)}", torch.stack(drawn, 1).flatten(0, 1))
-        points = source.first_unused(points, count) if unused else points[:count]
+        points = source.samples.first_unused(points, count) if unused else points[:count]
         self.take(points)
-        if source.failures:
-            source.failures.count_spread(source.at(points[:: len(drawn)] + self._corner))
+        if source.samples.has_failures:
+            source.samples.require_mostly_working(source.at(points[:: len(drawn)] + self._corner))
         return self
 
     def take(self, points: Tensor) -> Check:
@@ -111,38 +114,30 @@ class Check:
         """Take in points with one over the root of their density. The first of every `kinds` is the measure's."""
         source = self._source
         values = source.at(points + self._corner)
-        is_spread = torch.arange(len(points), device=source.device) % kinds == 0
-        if source.failures:
+        is_spread = torch.arange(len(points), device=source.grid.device) % kinds == 0
+        if source.samples.has_failures:
             points, values, weights, is_spread = (x[~values.isnan()] for x in (points, values, weights, is_spread))
-        self._uniform = torch.cat([self._uniform, len(self.points) + is_spread.nonzero()[:, 0]])
-        self.points, self.values = torch.cat([self.points, points]), torch.cat([self.values, values])
-        self._weights = torch.cat([self._weights, weights])
-        self._known = {}
-        return self
+        return self._append(points, values, weights, is_spread.nonzero()[:, 0])
 
     def joined(self, other: Check) -> Check:
         """The points of both, each with the weight that it was drawn with. It draws as this one does."""
-        both = copy.copy(self)
-        both._uniform, both._known = torch.cat([self._uniform, len(self.points) + other._uniform]), {}
-        both.points, both.values = torch.cat([self.points, other.points]), torch.cat([self.values, other.values])
-        both._weights = torch.cat([self._weights, other._weights])
-        return both
+        return copy.copy(self)._append(other.points, other.values, other._weights, other._uniform)
 
     def of_usual_size(self) -> Check:
         """CHECK_POINTS new points, so that the price is known beforehand; or the whole grid if it has no more."""
-        if math.prod(self._source.grid_shape) <= CHECK_POINTS:
+        if math.prod(self._source.grid.sizes) <= CHECK_POINTS:
             return self.in_full()
         return self.extend(CHECK_POINTS, unused=True)
 
     def in_full(self) -> Check:
         """Take in the whole grid, which makes the errors exact."""
-        shape, device = self._source.shape, self._source.device
+        shape, device = self._source.grid.shape, self._source.grid.device
         half = len(shape) // 2
         rows, columns = every_index(shape[:half], device), every_index(shape[half + 1 :], device)
         if len(shape) == 1:
-            self.values = self._source.fibres(0, rows.new_zeros(1, 1)).flatten()
+            self.values = self._task.fibres({0: rows.new_zeros(1, 1)})[0].values.flatten()
         else:
-            self.values = self._source.sample([Patch.block(rows, shape[half], columns)])[0].flatten()
+            self.values = self._task.blocks([Patch.block(rows, shape[half], columns)])[0].flatten()
         self._weights, self._known, self.exact = self._weights.new_ones(1), {}, True
         return self
 
@@ -168,10 +163,16 @@ class Check:
             self._known[id(train)] = train, self._weighted(values - self.values)
         return self._known[id(train)][1]
 
+    def fitted(self, train: Canonical) -> Canonical:
+        """The multiple of `train` that is closest at the points."""
+        model = self._weighted(entries(train.left, self.points))
+        factor = torch.vdot(unit(model), self._weighted(self.values).to(model.dtype)) / norm(model)
+        return Canonical.of(scaled(train.left, factor.nan_to_num(0.0).item()))
+
     def worst_points(self, train: Train, count: int = 1) -> Tensor:
         """The points that add most to the train's error: (count, d)."""
         where, source = self.residual(train).abs().topk(min(count, len(self.values))).indices, self._source
-        points = every_index(source.shape, source.device) if self.exact else self.points
+        points = every_index(source.grid.shape, source.grid.device) if self.exact else self.points
         return source.journal.replay("worst", points[where])
 
     def errors(self, *trains: Train, size: float | None = None) -> list[float]:
@@ -221,6 +222,12 @@ class Check:
         overlaps = 2 * (change.conj() * (self.residual(unrounded) / far)).real
         return self._z_score(overlaps, 1 - (near / far) ** 2)
 
+    def _append(self, points: Tensor, values: Tensor, weights: Tensor, uniform: Tensor) -> Check:
+        self._uniform = torch.cat([self._uniform, len(self.points) + uniform])
+        self.points, self.values = torch.cat([self.points, points]), torch.cat([self.values, values])
+        self._weights, self._known = torch.cat([self._weights, weights]), {}
+        return self
+
     def _z_score(self, terms: Tensor, known: float = 0.0) -> float:
         """A `known` gain plus the points' `terms`, in standard errors."""
         gain, spread = known + float(terms.sum()), 0.0 if self.exact else float(norm(terms - terms.mean()))
@@ -232,7 +239,9 @@ class Check:
     def _size(self, closest: Train, error: float, known: float | None) -> float:
         """The function's root mean square: that of a train which is close, or else the points'."""
         sampled = float(norm(self._weighted(self.values)))
-        if self.exact or (self._source.failures and sampled):  # a train can be large where the function fails
+        if self.exact or (
+            self._source.samples.has_failures and sampled
+        ):  # a train can be large where the function fails
             return sampled
         known = root_mean_square(closest) if known is None else known
         return math.hypot(known, error) if error < known / 2 else sampled

@@ -13,6 +13,7 @@ from .._algebra.rounding import rounded, truncated
 from .._algebra.train import Train, constant, highest_rank, ranks_of, right_orthogonal, root_mean_square
 from .._source.budget import Reserve
 from .check import MARGIN, Check, difference
+from .stop import Stop
 from .target import SAFE_SHARE
 from .task import Outcome, Task
 
@@ -54,7 +55,7 @@ class Incumbent:
             return replace(self, train=cut, error=error, unrounded=unrounded)
         ours, held = check.errors(cut, self.train)
         holds = error > self.task.target.eps and check.z_score(self.train, cut) >= MARGIN
-        # The points can all miss where the incumbent is wrong. Its distance from a far closer train cannot.
+        # The points may all miss the incumbent's error, but its exact distance from a far closer train shows it.
         if holds and not check.exact and unrounded_error < ours / 2:
             holds = check.z_score_beside(unrounded.right, self.train, cut) >= MARGIN
         if holds:
@@ -81,16 +82,16 @@ class Incumbent:
             best = replace(self, train=cut, error=error)
         return best
 
-    def outcome(self, check: Check, reason: str) -> Outcome:
+    def outcome(self, check: Check, reason: Stop) -> Outcome:
         """The best train, or the input unless that is clearly beaten."""
         task, source, best, error = self.task, self.task.source, self.train, self.error
-        before, has_points = float(not source.all_zero), len(check.values) > 0
+        before, has_points = float(not source.samples.all_zero), len(check.values) > 0
         if best is None:
-            best = self._uncut() or self.input or constant(source.shape, 0, source.dtype, source.device)
+            best = self._uncut() or self.input or constant(source.grid.shape, 0, source.dtype, source.grid.device)
             error = check.errors(best)[0] if has_points else math.nan
         else:
             best, lost = with_affordable_gradient(task, best)
-            error, reason = math.hypot(error, lost), reason if best is self.train else "max_evals"
+            error, reason = math.hypot(error, lost), reason if best is self.train else Stop.MAX_EVALS
         if task.start is not None and self.input is not None:
             before = error
             if has_points:
@@ -100,9 +101,11 @@ class Incumbent:
                 for given, its_error in zip(inputs, held, strict=True):
                     if not task.target.is_met_by(error) and not self._beats_input(check, best, given):
                         best, error = given, its_error
-        return Outcome(best, error, before, reason, spectra=() if self.unrounded is None else self.unrounded.spectra)
+        return Outcome(
+            source.grid, best, error, before, reason, spectra=() if self.unrounded is None else self.unrounded.spectra
+        )
 
-    def _rivals(self, reason: str) -> list[Train]:
+    def _rivals(self, reason: Stop) -> list[Train]:
         """The forms of the input that may come back in place of the best train.
 
         Values with a graph are being trained, and a result that stood still would hide their change from the loss. So
@@ -110,7 +113,7 @@ class Incumbent:
         """
         assert self.input is not None
         is_coarser = self.unrounded is None or highest_rank(self.unrounded.left) < highest_rank(self.input)
-        if self.task.source.budget.owes_gradient and not (reason == "max_evals" and is_coarser):
+        if self.task.source.budget.owes_gradient and not (reason is Stop.MAX_EVALS and is_coarser):
             return []
         return [self.input, uncut] if (uncut := self._uncut()) else [self.input]
 

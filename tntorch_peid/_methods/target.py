@@ -13,16 +13,17 @@ from .._algebra.canonical import Canonical
 from .._algebra.linalg import needed
 from .._algebra.rounding import ranks_within, truncated
 from .._algebra.train import Train, add, entries, feasible_ranks, needles, ranks_of, root_mean_square, shape_of
+from .stop import Stop
 
 UNLIMITED = 2**31  # a rank that no train in memory has
-NEAR = (
-    0.15  # an unrounded train this far below the rounding's error adds 1.1% to it; the rest of 2% is for the estimates
-)
+NEAR = 0.15  # of the rounding's error; an unrounded train with this error adds 1.1% to it, and 2% are allowed
 UNROUNDED_SHARE = 0.75  # of eps; it leaves the rounding as much as TT-SVD's tolerance uses
 SAFE_SHARE = 0.9  # of eps; the rest is for the check's own uncertainty
 BOLD_SHARES = 0.7, 0.85, 1.0, 1.15, 1.3  # of eps, that cuts may drop if a check agrees; a step is about one rank
 SURPRISE = 15  # the largest of many ordinary errors is up to about ten times their root mean square
-LEAST_EFFORT = 2000  # samples; a function that looks simple, or noisy, after fewer may only have been missed
+ROWS_PER_RANK = 3  # of a fit to noise, which then amplifies that by a fifth; rounding removes most of it
+SPARE_ROWS = 2  # the fewest beyond the rank, with which a sweep can tell that a spectrum has ended
+LEAST_SAMPLES = 2000  # a function that looks simple, or noisy, after fewer may only have been missed
 # A flat spectrum looks like noise until its rank is reached, so an error above a quarter is given up to this rank.
 LARGE_ERROR, LARGE_RANK = 0.25, 100
 
@@ -58,8 +59,8 @@ class Target(ABC):
 
     @property
     @abstractmethod
-    def haste(self) -> float:
-        """How many of the cautious steps by which auto lowers a bond's tolerance it may take at once."""
+    def tightenings(self) -> float:
+        """The number of steps by which auto lowers the bond tolerance after one failed check."""
 
     @abstractmethod
     def likely_ranks(self, unrounded: Train | None) -> list[int] | None:
@@ -76,7 +77,7 @@ class Target(ABC):
 
     @abstractmethod
     def cut(self, unrounded: Canonical, unrounded_error: float) -> tuple[Train, float]:
-        """The train to offer for a `unrounded` one, and its relative distance from that."""
+        """The train to offer for an `unrounded` one, and its relative distance from that."""
 
     def bolder_cuts(
         self, unrounded: Canonical, unrounded_error: float, held: Sequence[int]
@@ -85,7 +86,7 @@ class Target(ABC):
         yield from ()
 
     @abstractmethod
-    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
+    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: Stop) -> Stop:
         """The `stop_reason` of a method that has run its course, where `otherwise` would explain a shortfall."""
 
     def may_be_flat(self, error: float, rank: int) -> bool:
@@ -123,7 +124,7 @@ class Ranks(Target):
     worthwhile = 1.025  # on noise the excess over the best error is then about as much
     patience = 1.5, 3  # oversampling reaches the best train of given ranks too, and sooner
     tightness = 0.35  # with more, half of the smooth functions fail their first check
-    haste = 2  # the ranks force most rows anyway, so a step too far costs less than another check
+    tightenings = 2  # the ranks force most rows anyway, so a step too far costs less than another check
 
     def likely_ranks(self, unrounded: Train | None) -> list[int]:
         return self.ranks
@@ -135,8 +136,8 @@ class Ranks(Target):
     def cut(self, unrounded: Canonical, unrounded_error: float) -> tuple[Train, float]:
         return _cut(unrounded, self.ranks)
 
-    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
-        return {"precision": "converged", "oversampling": "done"}.get(otherwise, otherwise)
+    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: Stop) -> Stop:
+        return {Stop.PRECISION: Stop.CONVERGED, Stop.OVERSAMPLING: Stop.DONE}.get(otherwise, otherwise)
 
 
 class Accuracy(Target):
@@ -144,7 +145,7 @@ class Accuracy(Target):
     worthwhile = 1.1  # noise gains less; a jump across the axes, the slowest true convergence, gains 1.2
     patience = 1.15, 8  # a smaller fall can be the check's own scatter
     tightness = 0.7  # many functions then pass their first check, and the others come close
-    haste = 1  # every row hangs on the tolerance, and a row too many is paid for good
+    tightenings = 1  # the tolerance decides every row, and no row is ever given up
 
     def likely_ranks(self, unrounded: Train | None) -> list[int] | None:
         return (
@@ -176,11 +177,11 @@ class Accuracy(Target):
         bonds = zip(unrounded.spectra, lowest, self.ranks, strict=True)
         return [min(cap, max(rank, needed(values, tolerance))) for values, rank, cap in bonds]
 
-    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: str) -> str:
-        return "eps" if error <= self.eps else "rmax" if self.capped(ranks, shape) else otherwise
+    def verdict(self, error: float, ranks: Sequence[int], shape: Sequence[int], otherwise: Stop) -> Stop:
+        return Stop.EPS if error <= self.eps else Stop.RMAX if self.capped(ranks, shape) else otherwise
 
     def pinned(self, train: Train, points: Tensor, values: Tensor) -> Train:
-        # A needle can weigh less than eps, and then rounding drops it.
+        # A single large entry can add less than eps to the norm, and then rounding drops it.
         misses = values - entries(train, points)
         far = misses.abs() > SURPRISE * self.eps * values.abs().clamp_min(root_mean_square(train))
         if not far.any() or any(rank + far.sum() > cap for rank, cap in zip(ranks_of(train), self.ranks, strict=True)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, NamedTuple
@@ -12,8 +12,12 @@ from torch import Tensor
 
 from .._algebra.pivots import IndexSets
 from .._algebra.sampling import Sampler
-from .._algebra.train import Train, feasible_ranks, highest_rank, ranks_of
-from .._source.source import Source
+from .._algebra.train import Train, constant, feasible_ranks, highest_rank, ranks_of
+from .._source.grid import Grid
+from .._source.patch import Patch, Selection
+from .._source.source import Fibres, Source
+from .pace import Pace
+from .stop import Stop
 from .target import UNLIMITED, Spectra, Target
 
 
@@ -29,16 +33,17 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
+    grid: Grid  # the train's, whose order may differ from the task's
     train: Train  # at no more than the target's ranks; the task's `start` itself if nothing was gained
     error: float
     error_before: float
-    stop_reason: str
+    stop_reason: Stop
     history: Sequence[dict[str, Any]] = ()  # see `entry`
     pivots: IndexSets | None = None  # the method's own
     state: Any = None  # what lets auto go on from here
     spectra: Spectra = ()  # of the train before it was rounded
     regression: Evidence | None = None  # if the train is a regression's
-    spread: Sequence[Tensor] = ()  # evenly spread points that were paid for
+    noise: float = 0.0  # of the values, relative, if a regression has estimated it
 
 
 class Action(Enum):
@@ -57,17 +62,10 @@ def entry(source: Source, step: str, error: float, train: Train, result: str) ->
     return {"step": step, "evaluations": source.budget.spent, "error": float(error), "rank": rank, "result": result}
 
 
-class Interrupted(Exception):
-    """The callback ended the run."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        self.outcome = outcome
-
-
 class Data(NamedTuple):
     """Values at scattered places. Those of the user are in random order."""
 
-    places: Tensor  # (N, modes of the grid), in the coordinates of `Source.nodes`
+    places: Tensor  # (N, modes of the grid), in the coordinates of `Grid.nodes`
     values: Tensor  # (N, outputs or 1)
     runs: Tensor  # (N,): each value is the mean of so many
 
@@ -75,11 +73,17 @@ class Data(NamedTuple):
         return Data(*(part[rows] for part in self))
 
 
-@dataclass
-class Latest:
-    """Where a method leaves the way to its best outcome so far, in case an exception ends the run."""
+class Monitor:
+    """Whom a method tells how far it has come. This one takes no interest."""
 
-    result: Callable[[], Outcome] | None = None  # takes no sample
+    def follow(self, best: Callable[[], Outcome | None], preview: Callable[[], Outcome] | None = None) -> None:
+        """From now on, `best` gives the best result so far. It may take no sample and no random draw.
+
+        If it is slow, a `preview` takes its place where it is asked for again and again.
+        """
+
+    def show_error(self, error: float) -> None:
+        """After a check."""
 
 
 @dataclass(frozen=True)
@@ -88,44 +92,69 @@ class Task:
     sampler: Sampler
     target: Target
     hints: Tensor  # (K, d), perhaps empty
-    start: Train | None = None
-    pivots: IndexSets | None = None  # the user's
+    pace: Pace = field(default_factory=Pace)
+    monitor: Monitor = field(default_factory=Monitor)
     oversampling: list[int] | None = None
-    show: Callable[[Outcome], None] | None = None  # may raise Interrupted
     most_checks: int | None = None
-    least_check: int = 0  # points
-    state: Any = field(default=None, repr=False)  # an earlier `Outcome.state`, for the same function
     least_spread: int = 0  # evenly spread points that "eps" must rest on
-    spread: Tensor | None = None  # such points, that are paid for already
     data: Data | None = None
-    cross_pivots: IndexSets | None = None  # of the cross that made `start`; unlike `pivots`, they may be left out
-    may_have_moved: bool = False  # whether `state` is from a call since which the function may have changed
+    start: Train | None = None
     uncut: Train | None = None  # the input, where `start` lacks its ranks that hold only noise
-    latest: Latest = field(default_factory=Latest, repr=False)
+    pivots: IndexSets | None = None  # the user's
+    cross_pivots: IndexSets | None = None  # of the cross that made `start`; unlike `pivots`, they may be left out
+    earlier: Outcome | None = None  # of the run whose samples the source holds
+    may_have_moved: bool = False  # whether the function may have changed since that run
+    guess: Callable[[Tensor], Tensor] | None = None  # the entries at (P, d) points that have failed
 
-    def reordered(self, permutation: Sequence[int]) -> Task:
-        """For after `source.reorder(permutation)`."""
-        columns = [*permutation, *range(len(permutation), self.hints.shape[1])]
-        data = None if self.data is None else self.data._replace(places=self.data.places[:, list(permutation)])
-        spread = None if self.spread is None else self.spread[:, columns]
-        target = replace(self.target, ranks=feasible_ranks([UNLIMITED] * len(self.target.ranks), self.source.shape))
-        return replace(self, target=target, hints=self.hints[:, columns], data=data, spread=spread)
+    @property
+    def state(self) -> Any:
+        """Of the cross that made `start`, if auto can go on from it."""
+        return None if self.earlier is None or self.start is None else self.earlier.state
+
+    def on(self, grid: Grid) -> Task:
+        """With the modes in another order, and so without a start. Only a target of any ranks allows that."""
+        old = self.source.grid
+        if grid.order == old.order:
+            return self
+        data = self.data and self.data._replace(places=grid.from_domain(old.to_domain(self.data.places)))
+        target = replace(self.target, ranks=feasible_ranks([UNLIMITED] * len(self.target.ranks), grid.shape))
+        hints, source = grid.from_domain(old.to_domain(self.hints)), self.source.on(grid)
+        return replace(self, source=source, target=target, hints=hints, data=data, start=None, guess=None)
+
+    def filled(self, values: Tensor, patch: Patch) -> Tensor:
+        """The `values` on `patch`, with a guess at each point that has failed."""
+        if not self.source.samples.has_failures or not (gaps := values.isnan()).any():
+            return values
+        assert self.guess is not None
+        guessed = self.guess(Selection(patch, gaps.flatten().nonzero()[:, 0]).indices())
+        return values.masked_scatter(gaps, guessed.to(values.dtype))
+
+    def blocks(self, patches: Sequence[Patch]) -> list[Tensor]:
+        """`Source.sample`, and `filled`."""
+        return list(map(self.filled, self.source.sample(patches), patches))
+
+    def fibres(self, anchors: Mapping[int, Tensor]) -> dict[int, Fibres]:
+        """`Source.fibres`, and `filled`."""
+        found, shape = self.source.fibres(anchors), self.source.grid.shape
+        if not self.source.samples.has_failures:
+            return found
+        return {
+            k: own._replace(values=self.filled(own.values, Patch.through(anchors[k], k, shape[k])))
+            for k, own in found.items()
+        }
+
+
+Method = Callable[[Task], Outcome]
+
+
+def unimproved(task: Task, reason: Stop) -> Outcome:
+    """The input, or zero, with an unknown error."""
+    grid = task.source.grid
+    train = task.start or constant(grid.shape, 0, task.source.dtype, grid.device)
+    return Outcome(grid, train, math.nan, math.nan, reason)
 
 
 def judged(task: Task, outcome: Outcome, clean: bool) -> Outcome:
     """Its reason for stopping stands, unless the target is met and the search was `clean`."""
     error, ranks = outcome.error if clean else math.inf, ranks_of(outcome.train)
-    return replace(outcome, stop_reason=task.target.verdict(error, ranks, task.source.shape, outcome.stop_reason))
-
-
-def showing(task: Task, preview: Callable[[], Outcome | None]) -> Callable[[int], None] | None:
-    """For `Source.before_request`: the callback gets the `preview`, if there is one, before the evaluations double."""
-    show, budget, shown_at = task.show, task.source.budget, 0
-
-    def before_request(price: int) -> None:
-        nonlocal shown_at
-        if show is not None and budget.spent + price > 2 * shown_at and (outcome := preview()) is not None:
-            shown_at = budget.spent
-            show(outcome)
-
-    return None if show is None else before_request
+    return replace(outcome, stop_reason=task.target.verdict(error, ranks, outcome.grid.shape, outcome.stop_reason))

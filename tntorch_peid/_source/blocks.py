@@ -13,7 +13,7 @@ from torch import Tensor
 from .._algebra.fusion import Fusion
 from .._algebra.indices import crossed, empty_prefix, every_index
 from .direct import DirectSource
-from .grid import AxesGrid, TrainsGrid
+from .domain import AxesDomain, TrainsDomain
 from .patch import Patch, Window
 
 # Entries by which one matrix of arguments after another is too long. Glibc cannot put an aligned array where one of the
@@ -32,14 +32,14 @@ class Blocks:
     """Block g holds every index of group g of the `fusion`, between some rows and columns."""
 
     def __init__(self, source: DirectSource, fusion: Fusion) -> None:
-        self.source, self.fusion, grid = source, fusion, source.function.grid
-        self._middles = [every_index(fusion.modes[own.start : own.stop], source.device) for own in fusion.groups]
-        is_plain = source.outputs is None and source.device == source.function.device
-        trains = grid.trains if isinstance(grid, TrainsGrid) and is_plain else []
+        self.source, self.fusion, domain, device = source, fusion, source.grid.domain, source.grid.device
+        self._middles = [every_index(fusion.modes[own.start : own.stop], device) for own in fusion.groups]
+        is_plain = source.grid.outputs is None and device == source.function.device
+        trains = domain.trains if isinstance(domain, TrainsDomain) and is_plain else []
         # The cores of the groups, if the arguments are entries of trains.
         self.trains = [fusion.joined_cores([core.detach() for core in cores]) for cores in trains]
         self._slack = itertools.cycle(SLACK)
-        self.root = Rows(empty_prefix(source.device), [cores[0].new_ones(1, 1) for cores in self.trains])
+        self.root = Rows(empty_prefix(device), [cores[0].new_ones(1, 1) for cores in self.trains])
 
     def extended(self, rows: Rows, g: int, picks: Tensor, backward: bool) -> Rows:
         """Row `p // n` with index `p % n` of group g, for each p of `picks`."""
@@ -59,19 +59,19 @@ class Blocks:
 
     def values(self, left: Rows, g: int, right: Rows) -> Tensor:
         """(rows, size of the group, columns)."""
-        source, grid = self.source, self.source.function.grid
+        source, domain = self.source, self.source.grid.domain
         shape = left.indices.shape[0], self.fusion.shape[g], right.indices.shape[0]
         if not source.takes_arguments:
             return source.sample([self.patch(left, g, right)])[0].view(shape)
         by_mode, group = source.function.function_arg == "vectors", self.fusion.groups[g]
-        if isinstance(grid, AxesGrid):
+        if isinstance(domain, AxesDomain):
             parts = (left.indices, 0), (self._middles[g], group.start), (right.indices, group.stop)
             arguments = functools.partial(
-                _side_by_side, [grid.coordinates(*part) for part in parts], self._slack, by_mode
+                _side_by_side, [domain.coordinates(*part) for part in parts], self._slack, by_mode
             )
         else:
             factors = list(zip(left.products, (cores[g] for cores in self.trains), right.products, strict=True))
-            arguments = functools.partial(_multiplied, factors, grid.arrays[0].dtype, by_mode)
+            arguments = functools.partial(_multiplied, factors, domain.arrays[0].dtype, by_mode)
         return source.of_arguments(shape, arguments, lambda: self.patch(left, g, right))
 
 

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from filelock import FileLock
 
-FORMAT = 3
+CACHE_FORMAT = 3
+SHELLS = 56  # points towards each end of a box's axis, which the described shape leaves out
 APPLICATION_ID = int.from_bytes(b"PEID", "big")
 # Entry v takes a file from format v to format v + 1, and format 0 is an empty file.
 _MIGRATIONS = (
@@ -131,7 +132,7 @@ class CacheFile:
         """Write and take it back, since permissions alone do not tell."""
         with suppress(Busy), self._connect() as connection:  # a lock passes
             self._begin(connection)
-            connection.execute(f"PRAGMA user_version = {FORMAT}")
+            connection.execute(f"PRAGMA user_version = {CACHE_FORMAT}")
             connection.execute("ROLLBACK")
 
     @contextmanager
@@ -185,7 +186,7 @@ class CacheFile:
         """Start a write, in which the file takes today's format. Gives the format that it had."""
         connection.execute("BEGIN EXCLUSIVE")  # so that a reader shows before anything is written
         version = self._format(connection)
-        for step in range(version, FORMAT):
+        for step in range(version, CACHE_FORMAT):
             for statement in (*_MIGRATIONS[step], f"PRAGMA user_version = {step + 1}"):
                 connection.execute(statement)
         return version
@@ -209,9 +210,9 @@ class CacheFile:
             return 0
         if application != APPLICATION_ID or version < 1:
             raise self._refusal("is not a sample cache")
-        if version > FORMAT:
+        if version > CACHE_FORMAT:
             raise self._refusal(
-                f"has format version {version}, newer than this release's {FORMAT}", "Upgrade tntorch_peid"
+                f"has format version {version}, newer than this release's {CACHE_FORMAT}", "Upgrade tntorch_peid"
             )
         return int(version)
 

@@ -2,114 +2,80 @@
 
 from __future__ import annotations
 
-import cmath
 import functools
 import math
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._algebra.indices import distinct, positions
-from .._algebra.linalg import widened
-from .function import Chunk
-from .grid import TrainsGrid
+from .budget import Budget
+from .function import GridFunction
+from .grid import Grid
+from .journal import Journal
 from .patch import Patch, Selection, Window, windows
-from .source import Source
+from .runner import Runner
+from .samples import Samples
+from .source import BaseSource, all_finite, memory_of
 
 CHEAP_CHUNK = 2**13  # points; a cheap function's time goes into its temporary arrays, which then stay in the cache
-LEAST_USED = 256  # samples, at which `effort` is their number
 
 
-class DirectSource(Source):
-    """A `Source` without a memo. It takes neither a cache nor failures."""
+@dataclass(frozen=True, eq=False)
+class DirectSource(BaseSource):
+    """It takes neither a cache nor failures."""
 
-    _is_nonzero = False
-
-    @property
-    def used(self) -> int:
-        return self.budget.spent
-
-    @property
-    def effort(self) -> float:
-        """A sweep takes r^2 samples and r^3 operations. A single point takes r^2, so a search can afford r of them."""
-        return math.sqrt(LEAST_USED * self.used)
-
-    @property
-    def all_zero(self) -> bool:
-        return self.used > 0 and not self._is_nonzero
+    @classmethod
+    def of(cls, runner: Runner, function: GridFunction, max_evals: int | None = None) -> DirectSource:
+        grid = Grid.of(function)
+        budget = Budget(max_evals, runner, grid.sizes.__getitem__, grid.order)
+        return cls(runner, function, Samples.none(grid), budget, Journal(), memory_of(runner))
 
     @functools.cached_property
     def takes_arguments(self) -> bool:
         """Whether `of_arguments` may be called, since nothing but the function needs to know the points."""
-        others = self.evaluation.executor, self.evaluation.record, self.outputs
-        return all(other is None for other in others) and self.device == self.function.device
-
-    @property
-    def argument_ranks(self) -> list[int]:
-        """The highest rank of each train whose entries are the arguments."""
-        grid = self.function.grid
-        return [max(map(len, cores)) for cores in grid.trains] if isinstance(grid, TrainsGrid) else []
-
-    def first_unused(self, points: Tensor, count: int) -> Tensor:
-        return points[:count]
+        is_plain = not self.runner.workers.count and self.runner.record is None and self.grid.outputs is None
+        return is_plain and self.grid.device == self.function.device
 
     def of_arguments(
         self, shape: tuple[int, int, int], arguments: Callable[[Window | None], Tensor], patch: Callable[[], Patch]
     ) -> Tensor:
         """The values on a block. `arguments` makes the matrix of a part or of all. `patch` is for error messages."""
-        count, parts = math.prod(shape), []
-        self._announce(count)
-        started, limit = time.perf_counter(), self.evaluation.batch_size or min(self._chunk_size(count), CHEAP_CHUNK)
-        for window in windows(shape, limit) if count > limit else [None]:
-            values = self.function.at(functools.partial(arguments, window))
-            self._count([], values)
-            parts.append(values.detach().to(self.dtype))
-        self.seconds += time.perf_counter() - started
+        count, runner = math.prod(shape), self.runner
+        self._admit(count)
+        limit = runner.batch_size or min(runner.chunk_size(count), CHEAP_CHUNK)
+        cuts = windows(shape, limit) if count > limit else [None]
+        parts = [runner.at(functools.partial(arguments, window)).detach().to(self.dtype) for window in cuts]
         values = parts[0] if len(parts) == 1 else torch.cat(parts)
-        if not self._is_finite(values):
+        if not all_finite(values):
             where = (~values.isfinite()).nonzero()[:1, 0]
             raise self.function.refusal([Selection(patch(), where)], values[where])
+        self.samples.add_unkept(values)
         return values.view(shape)
 
     def _sampled(self, patches: Sequence[Patch]) -> list[Tensor]:
-        return list(map(self._evaluated, patches))
+        return list(map(self._entries, patches))
 
-    def _evaluated(self, patch: Patch) -> Tensor:
-        run, outputs = self._as_runs(patch)
+    def _entries(self, patch: Patch) -> Tensor:
+        run, outputs = self.grid.runs(patch)
         if outputs is None:
             return self._table(run).view(patch.shape)
-        slots = torch.arange(run.count, device=self.device).view(run.shape)
+        slots = torch.arange(run.count, device=self.grid.device).view(run.shape)
         if len(run.right) == 1:  # columns that differ only in their output share an evaluation
             places = positions(run.right[0], columns := distinct(run.right[0]))
             run = replace(run, right=columns[None])
             slots = slots.flatten()[: run.count].view(run.shape)[:, :, places]
-        self.memory.require("Lower outputs", entries=run.count * (self.outputs or 1))
+        self.memory.require("Lower outputs", entries=run.count * (self.grid.outputs or 1))
         return self._table(run)[slots, outputs]
 
     def _table(self, run: Patch) -> Tensor:
-        """(count, outputs or 1)."""
-        self._announce(run.count)
-        arrived = {}
+        self._admit(run.count)
+        values = self._evaluated([run])[0].detach()
+        self.samples.add_unkept(values)
+        return values
 
-        def receive(number: int, chunk: Chunk, values: Tensor) -> None:
-            self._count(chunk, values)
-            if not self._is_finite(values := values.detach()):
-                raise self.function.refusal(chunk, values)
-            arrived[number] = widened(values, self.dtype)
-
-        self._run(enumerate([Selection.whole(piece)] for piece in run.split(self._chunk_size(run.count))), receive)
-        return arrived[0] if len(arrived) == 1 else torch.cat([arrived[number] for number in sorted(arrived)])
-
-    def _announce(self, price: int) -> None:
+    def _admit(self, price: int) -> None:
         self.budget.require(price)
-        if self.before_request is not None:
-            self.before_request(price)
-
-    def _is_finite(self, values: Tensor) -> bool:
-        """It also notes whether any is nonzero. The sum is a cheap first look, but can overflow or cancel."""
-        total = values.sum().item()
-        self._is_nonzero = self._is_nonzero or total != 0 or bool(values.any())
-        return cmath.isfinite(total) or bool(values.isfinite().all())
+        self.budget.announce(price)

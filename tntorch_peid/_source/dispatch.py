@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from .function import BlackBox, Chunk, GridFunction
-from .grid import BoxGrid
 
 IN_FLIGHT = 64  # bounds the memory of waiting jobs; two for each worker, if that is more
 ASSUMED_WORKERS = 8  # too many costs a few round trips, too few leaves workers idle
@@ -74,7 +73,7 @@ def _same(sealed: _Sealed) -> _Sealed:
 
 
 class Job(NamedTuple):
-    """A chunk with its grid, or else the chunk's arguments."""
+    """A chunk with its domain, or else the chunk's arguments."""
 
     settings: dict[str, Any]
     points: Chunk | Tensor
@@ -112,9 +111,9 @@ def _collect(future: Future[_Parcel[tuple[Tensor, bool]]]) -> Tensor:
 class Workers:
     """Where one call's function runs. `Executor` does not say how large it is, so this knows the common kinds."""
 
-    def __init__(self, function: GridFunction, executor: Executor | None) -> None:
+    def __init__(self, function: BlackBox, executor: Executor | None) -> None:
         self._function, self._executor = function, executor
-        self._settings = {name: value for name, value in vars(function).items() if name not in ("function", "grid")}
+        self._settings = {name: value for name, value in vars(function).items() if name not in ("function", "domain")}
         client = getattr(executor, "_client", None)
         self._dask: Any = client if hasattr(client, "nthreads") else None
 
@@ -133,13 +132,13 @@ class Workers:
         # A task, not scattered data: the scheduler can then give it to a new worker when the others have died.
         return sealed if self._dask is None else self._dask.submit(_same, sealed, pure=False)
 
-    def _job(self, chunk: Chunk, request: str) -> Job:
-        """The smaller of two ways to name the points. A box's nodes are computed, so its grid never travels."""
-        function, grid = self._function, self._function.grid
-        shorter = sum(map(len, chunk)) * grid.arity < sum(array.numel() for array in grid.arrays)
-        if isinstance(grid, BoxGrid) or (shorter and not function.trains_grid):
+    def _job(self, function: GridFunction, chunk: Chunk, request: str) -> Job:
+        """The smaller of two ways to name the points."""
+        domain = function.domain
+        shorter = sum(map(len, chunk)) * domain.arity < sum(array.numel() for array in domain.arrays)
+        if not domain.is_portable or (shorter and not function.trains_domain):
             return Job(self._settings, function.arguments(chunk), request)
-        return Job(self._settings | {"grid": grid}, chunk, request)
+        return Job(self._settings | {"domain": domain}, chunk, request)
 
     def _withdraw(self, futures: Collection[Future[Any]], request: str, salvage: bool) -> list[Future[Any]]:
         """Keep the jobs that have not started from doing so. Gives the futures that may still bring values."""
@@ -151,12 +150,16 @@ class Workers:
         return [future for future in futures if not future.cancel()]
 
     def run(
-        self, chunks: Iterable[tuple[Label, Chunk]], receive: Callable[[Label, Chunk, Tensor], None], salvage: bool
+        self,
+        function: GridFunction,
+        chunks: Iterable[tuple[Label, Chunk]],
+        receive: Callable[[Label, Chunk, Tensor], None],
+        salvage: bool,
     ) -> None:
         """Hand each chunk's values to `receive` as they arrive. With `salvage`, a failure waits for running chunks."""
         if self._executor is None:
             for label, chunk in chunks:
-                receive(label, chunk, self._function(chunk))
+                receive(label, chunk, function(chunk))
             return
         pending: dict[Future[Any], tuple[Label, Chunk]] = {}
         request = uuid.uuid4().hex
@@ -167,7 +170,7 @@ class Workers:
 
         try:
             for label, chunk in chunks:
-                job = _Parcel(self._job(chunk, request))
+                job = _Parcel(self._job(function, chunk, request))
                 pending[self._executor.submit(_evaluate, self._sealed, job)] = label, chunk
                 if len(pending) >= max(IN_FLIGHT, 2 * self.count):
                     receive_some()

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from .grid import Grid
+from .domain import Domain
 from .patch import Selection
 from .state import TorchState, in_forward_mode
 
@@ -126,41 +126,41 @@ class BlackBox:
 
 @dataclass(frozen=True)
 class GridFunction(BlackBox):
-    """A black box with the grid that gives its arguments."""
+    """A black box with the domain that gives its arguments."""
 
-    grid: Grid = field(kw_only=True)
+    domain: Domain = field(kw_only=True)
 
     @property
     def device(self) -> torch.device:
-        return self.grid.arrays[0].device
+        return self.domain.arrays[0].device
 
     @property
     def shape(self) -> list[int]:
         """That of the train: the outputs, if they are named, are its last mode."""
-        return self.grid.shape if self.outputs is None else [*self.grid.shape, self.outputs]
+        return self.domain.shape if self.outputs is None else [*self.domain.shape, self.outputs]
 
     @property
-    def trains_grid(self) -> bool:
-        return any(array.requires_grad for array in self.grid.arrays)
+    def trains_domain(self) -> bool:
+        return any(array.requires_grad for array in self.domain.arrays)
 
     def plainly_differentiable(self) -> bool:
         """Whether it is known, without a call, that the values will carry a graph."""
-        return self.keeps_graphs and self.function_arg != "scalars" and self.trains_grid
+        return self.keeps_graphs and self.function_arg != "scalars" and self.trains_domain
 
     def arguments(self, chunk: Chunk) -> Tensor:
         """A new (count, arity) matrix, column-major for a function of vectors."""
-        if self.trains_grid:
+        if self.trains_domain:
             chunk = [points.cloned() for points in chunk]  # a graph cannot hold indices from inference mode
         by_mode = self.function_arg == "vectors"
-        parts = [self.grid.arguments(points, by_mode) for points in chunk]
+        parts = [self.domain.arguments(points, by_mode) for points in chunk]
         if len(parts) == 1:
             return parts[0]
         return torch.cat([part.T for part in parts], 1).T if by_mode else torch.cat(parts)
 
     def no_arguments(self) -> Tensor:
         """The (0, arity) matrix of no points."""
-        dtype = torch.long if self.function_arg == "indices" else self.grid.arrays[0].dtype
-        return torch.zeros(0, self.grid.arity, dtype=dtype, device=self.device)
+        dtype = torch.long if self.function_arg == "indices" else self.domain.arrays[0].dtype
+        return torch.zeros(0, self.domain.arity, dtype=dtype, device=self.device)
 
     def __call__(self, chunk: Chunk, own_process: bool = True) -> Tensor:
         return self.at(lambda: self.arguments(chunk), own_process)
@@ -168,9 +168,7 @@ class GridFunction(BlackBox):
     def refusal(self, chunk: Chunk, values: Tensor) -> ValueError:
         """The error for the first of `values` that is not finite."""
         where, output = (~values.isfinite()).nonzero()[0].tolist()
-        remedy = f"Pass on_failure='skip' to go on without such points, or leave them out of {self.grid.argument}."
-        if self.skips_failures:
-            remedy = "The gradient needs this value. Call under torch.no_grad(), or guard the function there."
+        remedy = f"Pass on_failure='skip' to go on without such points, or leave them out of {self.domain.argument}."
         index = torch.cat([points.indices() for points in chunk])[where]
         return ValueError(
             f"function returned {values[where, output].item()} at the point "

@@ -1,175 +1,127 @@
-"""From indices to the function's arguments: coordinates of a domain or a box, or entries of other tensors."""
+"""What an index and a value mean to a method: the order of the modes, the outputs, the measure and the scaling."""
 
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Sequence
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._algebra import polynomials
-from .._algebra.linalg import apply_left, row_products, slices_at, widened, working_device, working_dtype
-from .axes import SHELLS, Axis, Kind, bit_modes
-from .patch import FEW_NUMBERS, Patch, Selection
+from .._algebra.linalg import working_device
+from .._algebra.measure import Measure
+from .domain import Domain
+from .function import GridFunction
+from .patch import Patch
 
-MOST_SKEW = 0.3  # of a mode's range, from its middle to its median node, up to which its nodes serve a regression
-
-
-class Grid(Protocol):
-    argument: str  # of the call, that it comes from
-    shape: list[int]
-    arity: int  # the function's arguments
-    arrays: list[Tensor]  # by which a cache knows it
-
-    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
-        """A new (count, arity) matrix, column-major if `by_mode`."""
+AnyGrid = TypeVar("AnyGrid", bound="Grid")
 
 
-class AxesGrid:
-    """`domain=`: argument k is a coordinate on axis k."""
+class Scaling(NamedTuple):
+    """The methods see (value - shift) / scale. Both have an entry for each output."""
 
-    argument = "domain"
-
-    def __init__(self, axes: Sequence[Tensor]) -> None:
-        self.shape = [len(axis) for axis in axes]
-        self.arity = len(axes)
-        self._nodes = torch.cat(list(axes))
-        self._starts = torch.tensor([0, *itertools.accumulate(self.shape[:-1])], device=self._nodes.device)
-        self.arrays = [self._nodes]
-
-    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
-        """A new (count, arity) matrix, column-major if `by_mode`."""
-        patch, starts = points.patch, self._starts
-        k = patch.left.shape[1]
-        if len(points) * self.arity <= FEW_NUMBERS:
-            return self._at(points.indices() + starts)
-        middle = self._at(patch.middle + starts[k])
-        return points.gather(self.coordinates(patch.left, 0), middle, self.coordinates(patch.right, k + 1), by_mode)
-
-    def coordinates(self, index: Tensor, first: int) -> Tensor:
-        """The arguments for (..., m) indices of the modes from `first` on."""
-        return self._at(index + self._starts[first : first + index.shape[-1]])
-
-    def nodes(self) -> list[Tensor]:
-        """Of each mode, in [-1, 1]; or their ranks where they crowd at one end, as on a logarithmic scale."""
-        found = []
-        for axis in widened(self._nodes.detach()).split(self.shape):
-            unit = (axis - axis.min()) / (axis.max() - axis.min())
-            if not (abs(float(unit.median()) - 0.5) < MOST_SKEW and len(axis.unique()) == len(axis)):
-                unit = axis.argsort(stable=True).argsort().double() / len(axis)
-            found.append(2 * unit - 1)
-        return found
-
-    def _at(self, index: Tensor) -> Tensor:
-        # `take` starts threads from 3,000 entries on, and in a worker they wait for cores that other workers hold.
-        return self._nodes.index_select(0, index.flatten()).view(index.shape)
+    shift: Tensor
+    scale: Tensor
+    magnification: float  # of the values' relative rounding errors
 
 
-class IndexGrid(AxesGrid):
-    """`domain=` with `function_arg="indices"`: the arguments are the indices. The axes still name the grid."""
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The methods' mode k is the domain's mode `order[k]`. The outputs, if they are named, are one more mode.
 
-    def __init__(self, axes: Sequence[Tensor]) -> None:
-        super().__init__([axis.detach() for axis in axes])
+    An entry of the tensor is the function's scaled value, times the root of the measure's density there.
+    """
 
-    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
-        """A new (count, arity) matrix."""
-        return points.indices()
+    domain: Domain
+    outputs: int | None
+    order: tuple[int, ...]
+    scaling: Scaling | None = None
 
-    def coordinates(self, index: Tensor, first: int) -> Tensor:
-        return index
+    @classmethod
+    def of(cls: type[AnyGrid], function: GridFunction) -> AnyGrid:
+        return cls(function.domain, function.outputs, tuple(range(len(function.domain.shape))))
 
+    def reordered(self: AnyGrid, permutation: Sequence[int]) -> AnyGrid:
+        """The grid whose mode k is this one's mode `permutation[k]`."""
+        return replace(self, order=tuple(self.order[k] for k in permutation))
 
-class TrainsGrid:
-    """`tensors=`: argument j is an entry of train j, given as its plain cores."""
-
-    argument = "tensors"
-
-    def __init__(self, trains: Sequence[Sequence[Tensor]]) -> None:
-        self.shape = [core.shape[1] for core in trains[0]]
-        self.arity = len(trains)
-        dtype = functools.reduce(torch.promote_types, (core.dtype for cores in trains for core in cores))
-        self.arrays = [core.to(dtype) for cores in trains for core in cores]
-        # In double precision where the device has it, so that an entry is rounded once, however it was contracted.
-        device = self.arrays[0].device
-        wide = working_dtype(dtype) if working_device(device) == device else dtype
-        self.trains = [[core.to(wide) for core in cores] for cores in trains]
-
-    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
-        """A new (count, arity) matrix, column-major if `by_mode`."""
-        with torch.autocast(self.arrays[0].device.type, enabled=False):  # that is for the user's function alone
-            columns = [_contract(cores, points.patch).flatten()[points.positions] for cores in self.trains]
-        return (torch.stack(columns).T if by_mode else torch.stack(columns, 1)).to(self.arrays[0].dtype)
-
-
-class BoxGrid:
-    """`bounds=`: a mode holds the `places` of its axis, or a bit of a uniform axis's cell. See docs/formats.md."""
-
-    argument = "bounds"
-
-    def __init__(self, axes: Sequence[Axis], dtype: torch.dtype, device: torch.device) -> None:
-        self.axes, self.arity, self.bits = list(axes), len(axes), [axis.bits for axis in axes]
-        self.modes, place = bit_modes(self.bits), axes[0].places.device
-        self.rules = [polynomials.halves(place) if finer else axes[k].rule for k, finer in self.modes]
-        self.places = [
-            r.nodes if finer else axes[k].places for r, (k, finer) in zip(self.rules, self.modes, strict=True)
-        ]
-        bounds = torch.tensor([axis.bounds for axis in axes], dtype=dtype, device=device)
-        # No nodes, whose last digits depend on the machine.
-        flags = torch.tensor([any(axis.adaptive for axis in axes), *self.bits], device=device)
-        self.arrays = [bounds, flags, *(_fingerprint(k, axis) for k, axis in enumerate(axes) if len(axis.table))]
-        parts = [
-            ((rule.nodes + 0.5) / 2 if finer else axes[k].coordinates) * 0.5 ** (max(1, self.bits[k]) - 1 - finer)
-            for (k, finer), rule in zip(self.modes, self.rules, strict=True)
-        ]
-        self.shape, self._parts = list(map(len, parts)), AxesGrid(parts)
-        self._owners = torch.tensor([axis for axis, _ in self.modes], device=place)
-        self._uniform = torch.tensor([axis.kind == Kind.UNIFORM for axis in axes], device=device)
-        listed = torch.tensor([axis.kind == Kind.LISTED for axis in axes], device=device)
-        self._inside = torch.where(listed[:, None], bounds, bounds.nextafter(bounds.flip(1))).unbind(1)
+    @functools.cached_property
+    def sizes(self) -> list[int]:
+        """Of the modes that take evaluations."""
+        sizes = self.domain.sizes
+        return [sizes[k] for k in self.order]
 
     @property
-    def described_shape(self) -> list[int]:
-        """Without the shells, which the first caches did not have."""
-        return [n - 2 * SHELLS * (n > len(rule)) for n, rule in zip(self.shape, self.rules, strict=True)]
+    def fewest_nodes(self) -> list[int]:
+        """To which each of those can be coarsened for a gradient."""
+        fewest = self.domain.fewest_nodes
+        return [fewest[k] for k in self.order]
 
-    def arguments(self, points: Selection, by_mode: bool) -> Tensor:
-        """A new (count, arity) matrix. No rounding puts a point on the boundary."""
-        bounds, device = self.arrays[0], self._owners.device
-        parts = self._parts.arguments(Selection(points.patch.to(device), points.positions.to(device)), False)
-        sums = parts.new_zeros(len(parts), self.arity).index_add_(1, self._owners, parts)  # exact up to 52 bits
-        sums = sums.to(bounds.dtype).to(bounds.device)
-        return torch.where(self._uniform, torch.lerp(bounds[:, 0], bounds[:, 1], sums), sums).clamp_(*self._inside)
+    @functools.cached_property
+    def shape(self) -> list[int]:
+        """Of the train."""
+        return self.sizes if self.outputs is None else [*self.sizes, self.outputs]
 
+    @functools.cached_property
+    def device(self) -> torch.device:
+        """On which the methods work."""
+        return working_device(self.domain.arrays[0].device)
 
-def _fingerprint(number: int, axis: Axis) -> Tensor:
-    """Ten digits of a law's parameters and first moments, or of the values and their weights."""
-    if axis.is_continuous:
-        (origin, centre, scale), terms = axis.table[:3, None], axis.table[3:].view(2, -1)[:, :6].flatten()
-        rounded = torch.cat([origin, centre / scale, scale.log(), terms]).round(decimals=10) + 0.0  # no -0.0
-    else:
-        rounded = torch.cat([axis.coordinates, axis.rule.weights.round(decimals=10)])
-    return torch.nn.functional.pad(rounded, (1, 0), value=number * len(Kind) + axis.kind)
+    @functools.cached_property
+    def measure(self) -> Measure:
+        if (weights := self.domain.weights) is None:
+            return Measure(self.shape)
+        with torch.inference_mode(False):  # a graph may need the weights later
+            outputs = [weights[0].new_ones(n) / n for n in self.shape[len(weights) :]]
+            return Measure(self.shape, [*(weights[k] for k in self.order), *outputs])
 
+    @property
+    def magnification(self) -> float:
+        """The factor by which the scaling raises the values' relative rounding errors."""
+        return 1.0 if self.scaling is None else self.scaling.magnification
 
-def _advanced(state: Tensor, core: Tensor, index: Tensor) -> Tensor:
-    return row_products(state, slices_at(core, index))
+    def nodes(self) -> list[Tensor]:
+        """For each mode but the outputs, a coordinate in which the function is likely to be smooth."""
+        nodes = self.domain.nodes()
+        return [nodes[k] for k in self.order]
 
+    def no_points(self) -> Tensor:
+        return torch.zeros(0, len(self.shape), dtype=torch.long, device=self.device)
 
-def _contract(cores: Sequence[Tensor], patch: Patch) -> Tensor:
-    """The (A, S, C) entries of a train's plain cores."""
-    k = patch.left.shape[1]
-    left = cores[0].new_ones(len(patch.left), 1)
-    for core, index in zip(cores, patch.left.T, strict=False):
-        left = _advanced(left, core, index)
-    right, columns = cores[0].new_ones(patch.right.shape[:2].numel(), 1), patch.right.flatten(0, 1)
-    for core, index in zip(cores[:k:-1], columns.unbind(1)[::-1], strict=True):
-        right = _advanced(right, core.permute(2, 1, 0), index)
-    right = right.view(*patch.right.shape[:2], -1)
-    if len(patch.middle) == 1:  # a block
-        return apply_left(left, cores[k].index_select(1, patch.middle[0])) @ right.mT
-    if patch.shape[1:] == (1, 1):  # single points
-        return (_advanced(left, cores[k], patch.middle[:, 0]) * right[:, 0]).sum(1).view(patch.shape)
-    return torch.einsum("pa,apsb->psb", left, cores[k][:, patch.middle]) @ right.mT
+    def to_domain(self, points: Tensor) -> Tensor:
+        """(P, modes) indices or places, in the domain's order. A column of outputs stays the last."""
+        return points if self._columns is None else points[:, self._columns.argsort()[: points.shape[1]]]
+
+    def from_domain(self, points: Tensor) -> Tensor:
+        """The inverse of `to_domain`."""
+        return points if self._columns is None else points[:, self._columns[: points.shape[1]]]
+
+    def runs(self, patch: Patch) -> tuple[Patch, Tensor | None]:
+        """The evaluations behind a patch of the tensor, and the index of the output. Both broadcast to its shape."""
+        return (patch, None) if self.outputs is None else patch.without_last_mode()
+
+    def on_domain(self, run: Patch) -> Patch:
+        """The same evaluations in the same sequence, with the modes in the domain's order."""
+        return run if self._columns is None else Patch.points(self.to_domain(run.indices()))
+
+    def scaled(self, rows: Tensor) -> Tensor:
+        """From the function's (P, outputs or 1) values."""
+        return rows if self.scaling is None else (rows - self.scaling.shift) / self.scaling.scale
+
+    def entries(self, values: Tensor, patch: Patch) -> Tensor:
+        """The tensor on `patch`, from the function's `values` there."""
+        if self.scaling is not None:
+            output = 0 if self.outputs is None else patch.without_last_mode()[1]
+            values = (values - self.scaling.shift[output]) / self.scaling.scale[output]
+        if self.domain.weights is None:
+            return values
+        k, roots = patch.left.shape[1], self.measure.roots
+        sides = roots(patch.left)[:, None] * roots(patch.middle[:, :, None], k)
+        return values * sides[:, :, None] * roots(patch.right, k + 1)[:, None]
+
+    @functools.cached_property
+    def _columns(self) -> Tensor | None:
+        is_moved = list(self.order) != sorted(self.order)
+        return torch.tensor([*self.order, len(self.order)], device=self.device) if is_moved else None

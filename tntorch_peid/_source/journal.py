@@ -9,39 +9,59 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .samples import Samples
+from .cache import Cache
+
+EXHAUSTED = "exhausted"
 
 
 class Journal:
     """Each choice is filed under a digest of the run's identity and of all choices before it.
 
-    So a recorded choice is only ever offered in the very situation in which it was made. Without `samples`,
+    So a recorded choice is only ever offered in the very situation in which it was made. Without a `cache`,
     there is nothing to resume from, and every proposal stands.
     """
 
-    def __init__(self, samples: Samples | None = None, identity: str = "") -> None:
-        self._samples, self._history = samples, identity.encode()
+    def __init__(self, cache: Cache | None = None, identity: str = "") -> None:
+        """The `identity` is equal for runs that make the same choices.
 
-    def branch(self, fact: str) -> None:
-        """File all later choices under this `fact` too."""
-        self._history += fact.encode()
+        Once a run has spent all its budget, the next one gets that anew, and so chooses anew.
+        """
+        while cache is not None and cache.recall(_key(identity.encode(), EXHAUSTED)) is not None:
+            identity += " again"
+        self.identity, self._cache, self._history = identity, cache, identity.encode()
+
+    def note_exhausted(self) -> None:
+        """This run has ended with its budget."""
+        if self._cache is not None:
+            self._cache.record(_key(self.identity.encode(), EXHAUSTED), zlib.compress(b""))
+            self._cache.commit()
 
     def decide(self, question: str, proposal: bool) -> bool:
         """`replay` for yes or no."""
-        return bool(self.replay(question, torch.tensor([int(proposal)], device="cpu")))
+        return bool(self.number(question, int(proposal)))
+
+    def number(self, question: str, proposal: int) -> int:
+        """`replay` for one number."""
+        if self._cache is None:
+            return proposal
+        return int(self.replay(question, torch.tensor([proposal], device="cpu")))
 
     def replay(self, question: str, proposal: Tensor) -> Tensor:
         """What an earlier run chose here, or else the (count, ...) indices `proposal`, which are then recorded."""
-        if self._samples is None:
+        if self._cache is None:
             return proposal
-        key = hashlib.blake2b(self._history + question.encode(), digest_size=16).digest()
-        record = self._samples.recall(key)
+        key = _key(self._history, question)
+        record = self._cache.recall(key)
         if record is None:
             data = proposal.cpu().numpy().astype("<i4").tobytes()
-            self._samples.record(key, zlib.compress(data, 1))
+            self._cache.record(key, zlib.compress(data, 1))
         else:
             data = zlib.decompress(record)
             chosen = np.frombuffer(data, "<i4").astype(np.int64).reshape(-1, *proposal.shape[1:])
             proposal = torch.as_tensor(chosen, device=proposal.device)
         self._history = key + data
         return proposal
+
+
+def _key(history: bytes, question: str) -> bytes:
+    return hashlib.blake2b(history + question.encode(), digest_size=16).digest()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import math
 import mmap
@@ -49,14 +48,15 @@ class Memo:
 
     @property
     def values(self) -> Tensor:
-        """A row for each slot. It grows when it is needed, and so only once for a large request."""
-        with self._lock:
-            held = self._values
-            if self.size > held.shape[0]:
-                length, width = grown(held.shape[0], self.size, held.shape[1]), held.shape[1]
-                self._values = _table(held, length * width).fill_(math.nan).view(length, width)
-                self._values[: held.shape[0]] = held
-            return self._values
+        """A row for each slot that has been filled, and for some others."""
+        return self._values
+
+    def read(self, slots: Tensor, column: Tensor | int = 0) -> Tensor:
+        """`values[slots, column]` for any slots."""
+        held = self._values
+        if not len(held):
+            return torch.full_like(slots + column, math.nan, dtype=held.dtype)
+        return held[slots.clamp_max(len(held) - 1), column].masked_fill(slots >= len(held), math.nan)
 
     def __len__(self) -> int:
         return int((~self._values[:, 0].isnan()).sum())
@@ -64,9 +64,9 @@ class Memo:
     def bytes_of(self, points: int) -> int:
         return points * (INTEGER_BYTES["points"] + self._values.shape[1] * self._values.itemsize)
 
-    def copy(self) -> Memo:
-        twin = copy.copy(self)
-        twin._values, twin._runs, twin._lock = self._values.clone(), list(self._runs), threading.RLock()
+    def __copy__(self) -> Memo:
+        twin = object.__new__(Memo)
+        vars(twin).update(vars(self), _values=self._values.clone(), _runs=list(self._runs), _lock=threading.RLock())
         return twin
 
     def keys(self, patch: Patch) -> Tensor:
@@ -96,25 +96,31 @@ class Memo:
         return any(part.nan_to_num(0.0, 0.0).any() for part in self._values.flatten().split(OWN_PAGES // 8))
 
     def lacks(self, slots: Tensor) -> Tensor:
-        """It does not grow the table, since the request may yet be refused."""
-        held = self._values[:, 0]
-        if not len(held):
-            return torch.ones_like(slots, dtype=torch.bool)
-        return held.index_select(0, slots.clamp_max(len(held) - 1)).isnan() | (slots >= len(held))
+        return self.read(slots).isnan()
 
-    def fill(self, slots: Tensor, values: Tensor) -> None:
-        """Keep finite (count, width) `values`."""
+    def fill(self, slots: Tensor, values: Tensor, dtype: torch.dtype, differentiable: bool) -> None:
+        """Keep finite (count, width) `values`, which the function gave in this `dtype`, with or without a graph."""
         with self._lock, torch.inference_mode():  # in which the table may have been made
-            if self.dtype is None or (values.is_complex() and not self.values.is_complex()):
-                self.dtype = values.dtype
-                held = self.values[: self.size].to(working_dtype(values.dtype))
+            if self.dtype is None or (values.is_complex() and not self._values.is_complex()):
+                self.dtype = dtype
+                held = self._values[: self.size].to(working_dtype(values.dtype))
                 self._values = held.expand(-1, values.shape[1]).contiguous()
-            self.values[slots] = values.detach().to(self.device).to(self._values.dtype)
-            self.differentiable |= values.requires_grad
+            self._grown()[slots] = values.detach().to(self.device).to(self._values.dtype)
+            self.differentiable |= differentiable
 
     def fail(self, slots: Tensor) -> None:
         with self._lock, torch.inference_mode():
-            self.values[slots], self.has_failures = math.inf, True
+            self._grown()[slots], self.has_failures = math.inf, True
+
+    def _grown(self) -> Tensor:
+        """The table, with a row for every slot. Only a value makes it grow, since a request may yet be refused."""
+        held = self._values
+        if self.size > held.shape[0]:
+            length, width = grown(held.shape[0], self.size, held.shape[1]), held.shape[1]
+            table = _table(held, length * width).fill_(math.nan).view(length, width)
+            table[: held.shape[0]] = held
+            self._values = table
+        return self._values
 
     def _add(self, run: Run) -> None:
         self.size += len(run[0])

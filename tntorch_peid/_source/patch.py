@@ -39,6 +39,11 @@ class Patch:
         return cls(rows, torch.arange(size, device=rows.device)[None], columns[:, None])
 
     @classmethod
+    def through(cls, points: Tensor, k: int, size: int) -> Patch:
+        """The fibres of mode k through the (count, d) `points`."""
+        return cls.fibres(points[:, :k], size, points[:, k + 1 :])
+
+    @classmethod
     def points(cls, points: Tensor) -> Patch:
         return cls(points[:, :-1], points[:, -1:], points[:1, None, :0])
 
@@ -97,6 +102,9 @@ class Selection:
     def cloned(self) -> Selection:
         patch = Patch(self.patch.left.clone(), self.patch.middle.clone(), self.patch.right.clone())
         return Selection(patch, self.positions.clone())
+
+    def to(self, device: torch.device) -> Selection:
+        return Selection(self.patch.to(device), self.positions.to(device))
 
     def trimmed(self) -> Selection:
         """The same points, in no more of the patch than they span."""

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .function import Chunk
-from .memo import Memo, grown
 from .patch import Patch, Selection
+from .samples import Samples
 
-PIECE = 2**15  # points whose keys are sorted at once; that takes about 100 bytes each
+SORTED_POINTS = 2**15  # points whose keys are sorted at once; that takes about 100 bytes each
 
 
 class Piece(NamedTuple):
@@ -21,43 +21,13 @@ class Piece(NamedTuple):
     wanted: Tensor  # whether a point is the one at which a missing value is to be evaluated
 
 
-class Visits:
-    """Which slots of a memo a call has asked for, with the calls that it continues.
-
-    Methods count these, so that a cache changes no decision.
-    """
-
-    def __init__(self, memo: Memo) -> None:
-        self.memo, self.count = memo, 0
-        self._seen = torch.zeros(0, dtype=torch.bool, device=memo.device)
-
-    def continued(self, memo: Memo) -> Visits:
-        """For another call, on this memo or a copy of it."""
-        twin = Visits(memo)
-        twin.count, twin._seen = self.count, self._seen.clone()
-        return twin
-
-    def unseen(self, patches: Sequence[Patch]) -> tuple[Tensor, Tensor, Tensor]:
-        """The slots of the distinct points, whether each is new to this call, and for each point which it is."""
-        keys, inverse = torch.cat([self.memo.keys(patch) for patch in patches]).unique(return_inverse=True)
-        slots = self.memo.slots(keys)
-        if (length := self._seen.shape[0]) < self.memo.size:
-            self._seen = torch.nn.functional.pad(self._seen, (0, grown(length, self.memo.size) - length))
-        return slots, ~self._seen.index_select(0, slots), inverse
-
-    def mark(self, slots: Tensor, seen: bool) -> None:
-        with torch.inference_mode():  # in which the flags may have been made
-            self._seen[slots] = seen
-        self.count += len(slots) if seen else -len(slots)
-
-
 class Request:
-    """Patches with the slot of each point. No value is wanted twice, and none that the memo has."""
+    """Patches on the domain, with the slot of each point. No value is wanted twice, and none that the memo has."""
 
-    def __init__(self, visits: Visits, patches: Sequence[Patch]) -> None:
-        self._visits, self._memo = visits, visits.memo
+    def __init__(self, samples: Samples, patches: Sequence[Patch]) -> None:
+        self._samples, self._memo = samples, samples.memo
         self._patches = [patch.to(self._memo.device) for patch in patches]
-        parts = [part for patch in self._patches for part in patch.split(PIECE)]
+        parts = [part for patch in self._patches for part in patch.split(SORTED_POINTS)]
         counts = [part.count for part in parts]
         # One array each: many small ones that last would pin the freed memory between them.
         self._slots = torch.empty(sum(counts), dtype=torch.int32, device=self._memo.device)
@@ -71,8 +41,8 @@ class Request:
         self._pieces = list(map(Piece, parts, self._slots.split_with_sizes(counts), wanted.split_with_sizes(counts)))
 
     def _look_up(self, group: Sequence[Patch], span: slice) -> None:
-        slots, new, inverse = self._visits.unseen(group)
-        self._visits.mark(slots.masked_select(new), True)
+        slots, new, inverse = self._samples.look_up(group)
+        self._samples.mark(slots.masked_select(new), True)
         torch.take(slots, inverse, out=self._slots[span])
         if slots.shape == inverse.shape:
             torch.take(new, inverse, out=self._fresh[span])
@@ -88,8 +58,8 @@ class Request:
 
     def withdraw(self) -> None:
         """Forget that these points were asked for."""
-        for slots, fresh in zip(self._slots.split(PIECE), self._fresh.split(PIECE), strict=True):
-            self._visits.mark(slots.masked_select(fresh), False)
+        for slots, fresh in zip(self._slots.split(SORTED_POINTS), self._fresh.split(SORTED_POINTS), strict=True):
+            self._samples.mark(slots.masked_select(fresh), False)
 
     def chunks(self, limit: int) -> Iterator[tuple[Tensor, Chunk]]:
         """The wanted points, `limit` at a time, with their slots."""
@@ -117,11 +87,11 @@ class Request:
 
 
 def _grouped(patches: Sequence[Patch]) -> Iterator[tuple[list[Patch], slice]]:
-    """Runs of patches with at most PIECE points, and where those stand among all."""
+    """Runs of patches with at most SORTED_POINTS points, and where those stand among all."""
     group: list[Patch] = []
     start = end = 0
     for patch in patches:
-        if end + patch.count > start + PIECE:
+        if end + patch.count > start + SORTED_POINTS:
             yield group, slice(start, end)
             group, start = [], end
         group.append(patch)

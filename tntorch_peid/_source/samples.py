@@ -1,173 +1,214 @@
-"""What a SampleCache holds: the values of one function on one grid, in memory and in its file."""
+"""Every value that a call knows, and how its point was chosen."""
 
 from __future__ import annotations
 
-import hashlib
-import json
-import re
-import threading
-from contextlib import AbstractContextManager, nullcontext, suppress
+import copy
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._algebra.linalg import widened
-from .._algebra.train import WORKSPACE
-from .axes import SHELLS
-from .cache_file import CacheFile, Row, Unusable
-from .function import Chunk
-from .grid import BoxGrid, Grid
-from .memo import Memo
-from .patch import Patch
-from .progress import log
+from .._algebra.indices import distinct
+from .grid import Grid
+from .memo import Memo, grown
+from .patch import Patch, Selection
 
-CPU = torch.device("cpu")
-FAILED = "failed"  # in place of a chunk's dtype
+MOST_SAMPLES = 3000  # of a regression, whose work is cubic in them; so the first so many points are listed
+
+Valued = tuple[Tensor, Tensor]  # points, and the tensor's entries there or along their fibres
 
 
-def describe(grid: Grid) -> str:
-    digest = hashlib.sha256()
-    for array in grid.arrays:
-        nodes = array.numpy(force=True)
-        digest.update(nodes.astype(nodes.dtype.newbyteorder("<")).tobytes())
-    dtype = str(grid.arrays[0].dtype).removeprefix("torch.")
-    shape = grid.described_shape if isinstance(grid, BoxGrid) else grid.shape
-    return f"{grid.argument} of shape {shape}, dtype {dtype}, digest {digest.hexdigest()[:32]}"
+@dataclass
+class _Store:
+    """The indices are in the domain's order. The memo has only keys, so the lists are all that can be listed."""
 
+    memo: Memo
+    is_cached: bool  # whether the memo is a cache's, and so also holds the values of other calls
+    asked: Tensor  # for each slot, whether this call has asked for it
+    failed: Tensor
+    count: int = 0
+    unkept: int = 0  # further points, whose values have passed the memo by
+    is_nonzero: bool = False  # whether one of those values was
+    first: list[Selection] = field(default_factory=list)
+    scattered: list[Valued] = field(default_factory=list)
+    spread: list[Tensor] = field(default_factory=list)
+    fibres: dict[int, Valued] = field(default_factory=dict)
+    failure_rate: tuple[int, int] = (0, 0)  # the failed ones among the evenly spread points, and all of those
 
-def require_same_grid(held: str | None, given: str) -> None:
-    if held is not None and held != given:
-        # Formats 1 and 2 have no checksum of the description, but other coordinates would change the whole digest.
-        doubt = "is damaged, or " * (len(held) == len(given) and sum(map(str.__ne__, held, given)) == 1)
-        raise ValueError(
-            f"cache {doubt}was made for another grid or dtype: it holds {held}, and this call has {given}. "
-            "Use a new SampleCache with another path."
-        )
+    @classmethod
+    def empty(cls, grid: Grid, cached: Memo | None = None) -> _Store:
+        memo = Memo(grid.domain.shape, grid.device) if cached is None else cached
+        asked = torch.zeros(0, dtype=torch.bool, device=memo.device)
+        return cls(memo, cached is not None, asked, grid.no_points()[:, : len(grid.order)])
 
 
 class Samples:
-    """A memo on the host, and the choices of the runs that filled it. The file follows both."""
+    """The samples of one call and of those that it continues, as they look on one `grid`.
 
-    def __init__(self, description: str, file: CacheFile | None) -> None:
-        self.description = description
-        shape = json.loads(re.findall(r"\[.*\]", description)[0])
-        shape = [size + 2 * SHELLS * description.startswith(BoxGrid.argument) for size in shape]
-        self.memo = Memo(shape, CPU)
-        self.failure: str | None = None  # why the file lacks some of the values
-        self._file, self._modes = file, len(shape)
-        self._index_type = np.dtype(np.min_scalar_type(max(shape) - 1)).newbyteorder("<")
-        self._choices: dict[bytes, bytes] = {}
-        self._unwritten_rows: list[Row] = []
-        self._unwritten_choices: dict[bytes, bytes] = {}
-        self._retry_above = 0
-        self._lock = threading.Lock()
+    Methods count the points that were asked for, and not those that were paid for, so that a cache changes no decision.
+    """
 
-    def refresh(self) -> bool:
-        """Take in what others have added to the file. Whether there was anything."""
-        if self._file is None or self.failure is not None:
-            return False
-        with self._lock:
-            gained = False
-            for row in self._file.new_rows():
-                if not gained:
-                    require_same_grid(self._file.grid(), self.description)
-                self._remember(row)
-                gained = True
-            return gained
+    def __init__(self, grid: Grid, store: _Store) -> None:
+        self.grid, self._store = grid, store
 
-    def open(self) -> None:
-        """Before a call: read the file anew."""
-        self.failure = None
-        if self._file is not None:
-            require_same_grid(self._file.grid(), self.description)
-            self.refresh()
-            self._choices = self._file.choices() | self._choices
+    @classmethod
+    def none(cls, grid: Grid, cached: Memo | None = None) -> Samples:
+        """With the memo of a cache, the values go there."""
+        return cls(grid, _Store.empty(grid, cached))
 
-    def refresh_quietly(self) -> bool:
-        """`refresh` in the middle of a run, which a failing disk must not end."""
-        with suppress(Unusable):
-            return self.refresh()
-        return False
+    def on(self, grid: Grid) -> Samples:
+        """The same samples in another order of the modes. What either learns, both know."""
+        return Samples(grid, self._store)
 
-    def require_writable(self) -> None:
-        if self._file is not None:
-            self._file.require_writable()
+    def continued(self, grid: Grid, cached: Memo | None) -> Samples:
+        """A copy for another call, which has no cache or the one that holds these values."""
+        old = self._store
+        lists = {name: copy.copy(getattr(old, name)) for name in ("first", "scattered", "spread", "fibres")}
+        memo = copy.copy(old.memo) if cached is None else cached
+        return Samples(grid, replace(old, memo=memo, is_cached=cached is not None, asked=old.asked.clone(), **lists))
 
-    def claim(self, work: str, patience: float) -> AbstractContextManager[None]:
-        return nullcontext() if self._file is None else self._file.claim(work, patience)
+    def forget(self) -> None:
+        """Drop every value, since the function has changed. Not with a cache."""
+        self._store = _Store.empty(self.grid)
 
-    def require_kind(self, dtype: torch.dtype | None, width: int) -> None:
-        """Refuse values of another dtype, or another number of outputs, than those held."""
-        held = self.memo.dtype, self.memo.values.shape[1]
-        if held[0] is not None and held != (dtype or held[0], width):
-            raise ValueError(
-                f"cache holds values of dtype {held[0]}, {held[1]} a point, but function gives {width} a point"
-                f"{f' of {dtype}' if dtype else ''}. Give another function its own cache: SampleCache(path, name=...)."
-            )
-
-    def recall(self, key: bytes) -> bytes | None:
-        return self._choices.get(key)
-
-    def record(self, key: bytes, choice: bytes) -> None:
-        with self._lock:
-            self._choices[key] = choice
-            if self._file is not None:
-                self._unwritten_choices[key] = choice
-
-    def write(self, chunk: Chunk, values: Tensor | None) -> None:
-        """Commit finite `values`, or with None that the points have failed.
-
-        The choices that led to them go along, and whatever an earlier write has failed on.
-        """
-        if self._file is None:
-            return
-        narrow = torch.uint8 if self._index_type.itemsize == 1 else torch.int32
-        points = torch.cat([part.indices(narrow) for part in chunk]).cpu().numpy().astype(self._index_type, copy=False)
-        row = Row(FAILED, False, len(points), points.tobytes(), b"")
-        if values is not None:
-            data = (
-                widened(values.detach()).numpy(force=True).astype("<c16" if values.is_complex() else "<f8", copy=False)
-            )
-            dtype = str(values.dtype).removeprefix("torch.")
-            row = row._replace(dtype=dtype, differentiable=values.requires_grad, data=data.tobytes())
-        with self._lock:
-            self._unwritten_rows.append(row)
-        self.flush()
+    # What is known.
 
     @property
-    def has_unwritten_values(self) -> bool:
-        return bool(self._unwritten_rows)
+    def count(self) -> int:
+        """The distinct points that were asked for. The fast method does not know which are distinct, and counts all."""
+        return self._store.count + self._store.unkept
 
-    def flush(self, last: bool = False) -> None:
-        """After a failure, try again only when twice as much is waiting or the call ends, and wait for no lock."""
-        with self._lock:
-            if self._file is None or len(self._unwritten_rows) <= (0 if last else self._retry_above):
-                return
-            try:
-                self._file.append(self.description, self._unwritten_rows, self._unwritten_choices, self.failure is None)
-            except ValueError as error:
-                if self.failure is None:
-                    log.warning("%s The run goes on, and keeps its values in memory.", error)
-                self.failure, self._retry_above = str(error), 2 * len(self._unwritten_rows)
-            else:
-                self.failure, self._unwritten_rows, self._unwritten_choices, self._retry_above = None, [], {}, 0
+    @property
+    def all_zero(self) -> bool:
+        """Whether there are values, and every one is zero."""
+        store = self._store
+        return (store.memo.dtype is not None or store.unkept > 0) and not (store.is_nonzero or store.memo.any())
 
-    def _remember(self, row: Row) -> None:
-        width, rest = divmod(len(row.indices), row.points * self._modes)
-        if rest or width not in (1, 2, 4):
-            raise ValueError("cache is damaged: its chunks do not fit its grid. Move it away, or use another path.")
-        indices, step = np.frombuffer(row.indices, f"<u{width}").reshape(-1, self._modes), WORKSPACE // 8 // self._modes
-        dtype: torch.dtype | None = None if row.dtype == FAILED else getattr(torch, row.dtype)
-        if dtype is not None:
-            data = np.frombuffer(row.data, "<c16" if dtype.is_complex else "<f8").reshape(row.points, -1)
-            self.require_kind(dtype, data.shape[1])
-        for start in range(0, row.points, step):
-            points = torch.from_numpy(indices[start : start + step].astype(np.int64))
-            keys, inverse = self.memo.keys(Patch.points(points)).unique(return_inverse=True)
-            if dtype is None:
-                self.memo.fail(self.memo.slots(keys))
-            else:
-                self.memo.fill(self.memo.slots(keys)[inverse], torch.from_numpy(data[start : start + step].copy()))
-        self.memo.dtype = dtype or self.memo.dtype
-        self.memo.differentiable |= bool(row.differentiable)
+    @property
+    def failed(self) -> Tensor:
+        """The (K, modes of the domain) indices at which the function has failed."""
+        return self._store.failed
+
+    @property
+    def has_failures(self) -> bool:
+        return len(self._store.failed) > 0
+
+    def known(self, points: Tensor) -> Tensor:
+        """Those of the (P, modes) `points` at which this call has a finite value."""
+        if not len(points):
+            return points
+        slots, new, inverse = self._slots_of(Patch.points(points[:, : len(self.grid.order)]))
+        has_value = self.memo.read(slots).isfinite() & (~new | (not self._store.is_cached))
+        return points[has_value[inverse].to(points.device)]
+
+    def first_unused(self, points: Tensor, count: int) -> Tensor:
+        """The longest head of `points` that holds at most `count` points which this call has not asked for."""
+        if self._store.unkept:
+            return points[:count]
+        _, new, inverse = self._slots_of(self.grid.runs(Patch.points(points))[0])
+        order = torch.arange(len(points), device=inverse.device)
+        first = torch.full_like(new, len(points), dtype=torch.long).scatter_reduce_(0, inverse, order, "amin")
+        arrivals = first[new].sort().values
+        return points if len(arrivals) <= count else points[: int(arrivals[count])]
+
+    def held(self, patch: Patch) -> Tensor:
+        """The function's own (A, S, C) values on `patch`: NaN where it has none, and inf where it has failed."""
+        run, outputs = self.grid.runs(patch)
+        slots, _, inverse = self._slots_of(run)
+        column = 0 if outputs is None else outputs.to(slots.device)
+        return self.memo.read(slots[inverse].view(run.shape), column).to(self.grid.device)
+
+    # The lists, by how their points were chosen.
+
+    def first(self) -> Tensor:
+        """The first nodes that were asked for, up to MOST_SAMPLES: (P, modes of the grid)."""
+        nothing = self._store.failed[:0]
+        points = torch.cat([nothing, *(own.indices().to(nothing.device) for own in self._store.first if len(own))])
+        points = self.grid.from_domain(points)
+        return points[(points < points.new_tensor(self.grid.sizes)).all(1)]
+
+    def spread(self) -> Tensor:
+        """The (P, d) points that were drawn by the measure alone."""
+        return self.grid.from_domain(torch.cat([self.grid.no_points(), *self._store.spread]))
+
+    @property
+    def spread_count(self) -> int:
+        return sum(map(len, self._store.spread))
+
+    def scattered(self, since: int = 0) -> Valued:
+        """The int32 points that were noted one by one, and their entries; with `since`, those after that `position`."""
+        nothing = self.grid.no_points().int()
+        parts = self._store.scattered[since:] or [(nothing, nothing.sum(1).double())]
+        points, values = map(torch.cat, zip(*parts, strict=True))
+        return self.grid.from_domain(points), values
+
+    @property
+    def position(self) -> int:
+        return len(self._store.scattered)
+
+    def fibres(self) -> dict[int, Valued]:
+        """For some modes, (count, d) points and the (count, n) entries along the fibres through them."""
+        modes = {mode: k for k, mode in enumerate([*self.grid.order, len(self.grid.order)])}
+        return {modes[k]: (self.grid.from_domain(points), values) for k, (points, values) in self._store.fibres.items()}
+
+    def note(self, points: Tensor, values: Tensor) -> None:
+        """List the entries at single points, so that a search compares its train with them."""
+        works = ~values.isnan() if self.has_failures else slice(None)
+        self._store.scattered.append((self.grid.to_domain(points[works].int()), values[works]))
+
+    def note_spread(self, points: Tensor) -> None:
+        self._store.spread.append(self.grid.to_domain(points))
+
+    def note_fibres(self, k: int, anchors: Tensor, values: Tensor) -> None:
+        if not self.has_failures:  # or else they may have gaps
+            mode, anchors = self.grid.order[k] if k < len(self.grid.order) else k, self.grid.to_domain(anchors)
+            held = self._store.fibres.get(mode, (anchors[:0], values[:0]))
+            self._store.fibres[mode] = torch.cat([held[0], anchors]), torch.cat([held[1], values])
+
+    def require_mostly_working(self, values: Tensor) -> None:
+        """Take in the values at evenly spread points. Raises ValueError once clearly more than half have failed."""
+        failed, count = self._store.failure_rate
+        failed, count = self._store.failure_rate = failed + int(values.isnan().sum()), count + len(values)
+        if failed - count / 2 > math.sqrt(count):  # two standard deviations
+            raise ValueError(
+                f"function failed at most points: at {failed} of {count} that were spread evenly. Narrow "
+                "the inputs to where it works, or pass on_failure='raise' to see its first failure."
+            )
+
+    # For the source alone. These patches and points are on the domain.
+
+    @property
+    def memo(self) -> Memo:
+        return self._store.memo
+
+    def look_up(self, patches: Sequence[Patch]) -> tuple[Tensor, Tensor, Tensor]:
+        """The slots of the distinct points, whether each is new to this call, and for each point which it is."""
+        memo = self.memo
+        keys, inverse = torch.cat([memo.keys(patch) for patch in patches]).unique(return_inverse=True)
+        slots = memo.slots(keys)
+        if (length := self._store.asked.shape[0]) < memo.size:
+            self._store.asked = torch.nn.functional.pad(self._store.asked, (0, grown(length, memo.size) - length))
+        return slots, ~self._store.asked.index_select(0, slots), inverse
+
+    def mark(self, slots: Tensor, asked: bool) -> None:
+        with torch.inference_mode():  # in which the flags may have been made
+            self._store.asked[slots] = asked
+        self._store.count += len(slots) if asked else -len(slots)
+
+    def add_first(self, fresh: Iterable[Selection], before: int) -> None:
+        """The points that were asked for since `count` was `before`."""
+        if before < min(self.count, MOST_SAMPLES):
+            self._store.first += (Selection(own.patch, own.positions[: MOST_SAMPLES - before]) for own in fresh)
+
+    def add_failed(self, points: Tensor) -> None:
+        self._store.failed = distinct(torch.cat([self._store.failed, points.to(self.grid.device)]))
+
+    def add_unkept(self, values: Tensor) -> None:
+        """Count evaluations whose `values` pass the memo by."""
+        self._store.unkept += len(values)
+        self._store.is_nonzero = self._store.is_nonzero or bool(values.any())
+
+    def _slots_of(self, run: Patch) -> tuple[Tensor, Tensor, Tensor]:
+        return self.look_up([self.grid.on_domain(run).to(self.memo.device)])

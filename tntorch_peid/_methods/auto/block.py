@@ -10,18 +10,17 @@ import torch
 from torch import Tensor
 
 from ..._algebra.linalg import norm
-from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core
 from ..._source.patch import Patch
-from ..._source.source import Source
-from ..sample_log import SampleLog
-from .gaps import completed
+from ..._source.source import Fibres, Source
+from ..task import Task
+from .gaps import completed, mostly_working, spare_rows
 from .modes import Mode
 from .rows import Rows
 
 MODE_SHARE = 0.5  # of a bond's tolerance, so that the modes add little to the error
-DILUTION = 16  # tests; one miss among more than these still counts, since it can be a narrow feature's
-NOISE = 2  # roundoffs; interpolation amplifies the values' rounding errors to about this much
+DILUTION = 16  # tests, over which a miss is averaged at most; among more, a narrow feature's would vanish
+AMPLIFIED = 2  # interpolation amplifies the values' errors by about this factor
 
 
 class Order(NamedTuple):
@@ -45,13 +44,14 @@ class Failed(NamedTuple):
 class Block:
     """X[rows, mode.points, columns] for core k, in the tensor's own direction. It only grows."""
 
-    def __init__(self, k: int, mode: Mode, known: Tensor) -> None:
-        """`known` are fibres of the input, strongest first, which cost nothing."""
-        self.k, self.mode, self._known = k, mode, known
+    def __init__(self, k: int, mode: Mode, known: Tensor, fibre_error: float = 0.0) -> None:
+        """`known` are fibres that cost nothing, strongest first. `fibre_error` is as in `Fibres`."""
+        self.k, self.mode, self._known, self._fibre_error = k, mode, known, fibre_error
         self.values = known.new_zeros(0, 0, 0)
         self._tests = mode.points.new_zeros(0, 3)  # row, index, column
         self._truth = known.new_zeros(0)
         self._passed = math.inf  # the tolerance at which the tests passed, since the last one came
+        self._may_have_gaps = False  # whether any point had failed when the last values came
 
     @property
     def exhausted(self) -> bool:
@@ -63,19 +63,19 @@ class Block:
         missing = rows * len(self.mode.points) * columns - self.values.numel()
         return missing + self.mode.tests * (missing > 0 and self.mode.basis is not None)
 
-    def recall(self, tolerance: float, price: int, log: SampleLog, gaps: Tensor | None = None) -> None:
-        """Take in the input's directions that matter at this `tolerance`, unless a fibre is cheaper than a vain point.
+    def recall(self, tolerance: float, price: int, source: Source, gaps: Tensor | None = None) -> None:
+        """Take in the input's directions that matter at this `tolerance`, unless a point costs more than a fibre.
 
         A point costs `price`. The cheaper it is beside a fibre, the weaker the directions that are worth a try.
         """
         if self.mode.size < price and len(self.mode.points):
             return
-        least = max(MODE_SHARE * tolerance * min(1.0, price / self.mode.size), log.source.floor)
+        least = max(MODE_SHARE * tolerance * min(1.0, price / self.mode.size), source.precision.floor)
         strong = int((norm(self._known, 0) > least).sum()) if self._known.shape[1] else 0
         strong = max(strong, not len(self.mode.points))
         if strong:
             self.mode = self.mode.extended(
-                self._known[:, :strong], 0.0 if not len(self.mode.points) else least, log.source.journal, gaps
+                self._known[:, :strong], 0.0 if not len(self.mode.points) else least, source.journal, gaps
             )
             self._known = self._known[:, strong:]
 
@@ -86,9 +86,9 @@ class Block:
         self._tests, self._truth = torch.cat([self._tests, place]), torch.cat([self._truth, value])
         self._passed = math.inf
 
-    def order(self, rows: Rows, columns: Rows, source: Source, sampler: Sampler) -> Order:
+    def order(self, rows: Rows, columns: Rows, task: Task) -> Order:
         """What the sets have gained, and some new tests."""
-        points = self.mode.points
+        source, sampler, points = task.source, task.sampler, self.mode.points
         (a, s, c), shape = self.values.shape, (len(rows), len(points), len(columns))
         parts = [(slice(a, None), slice(None), slice(None))] if a < shape[0] else []
         parts += [(slice(a), slice(s, None), slice(None))] if a and s < shape[1] else []
@@ -97,38 +97,49 @@ class Block:
         if not parts or self.mode.basis is None:
             return Order(shape, parts, patches, None)
         # All but one lie in the new rows and columns, if there are any.
-        count = max(self.mode.tests, min(source.evaluation.min_batch // (4 * len(source.shape)), DILUTION))
+        count = max(self.mode.tests, min(task.pace.share(4 * len(source.grid.shape)), DILUTION))
         skipped, places = points.new_tensor([a % shape[0], 0, c % shape[2]]), sampler.uniform(shape, count)
         places[1:] = places[1:] % (points.new_tensor(shape) - skipped) + skipped
         places[:, 1] = self.mode.draw(count, sampler)
         places = source.journal.replay(f"tests {shape}", places)
         return Order(shape, parts, [*patches, Patch.points(_points(places, rows, columns))], places)
 
-    def receive(self, order: Order, sampled: Sequence[Tensor], log: SampleLog) -> None:
+    def receive(self, order: Order, sampled: Sequence[Tensor], source: Source) -> None:
         if order.tests is not None:
-            log.note(order.patches[-1].indices(), sampled[-1].flatten())
+            source.samples.note(order.patches[-1].indices(), sampled[-1].flatten())
             self.watch(order.tests, sampled[-1].flatten())
+        self._may_have_gaps = source.samples.has_failures
         (a, s, c), new = self.values.shape, self.values.new_empty(order.shape)
         new[:a, :s, :c] = self.values
         for part, values in zip(order.parts, sampled, strict=False):
             new[part] = values
         self.values = new  # last, so that Ctrl-C leaves a block from which a later call can go on
 
-    def gaps(self, backward: bool) -> Tensor:
+    def spare_rows(self, backward: bool) -> int:
+        """That a sweep needs before this block, to make up for its failed entries."""
+        return spare_rows(self._gaps(backward)) if self._may_have_gaps else 0
+
+    def working(self, rows: Tensor, backward: bool) -> Tensor:
+        """The (a, s) mask `rows`, without those of its own that have failed too often to become pivots."""
+        if not self._may_have_gaps or (gaps := self._gaps(backward)).shape[:2] != rows.shape:
+            return rows
+        return rows & mostly_working(gaps)
+
+    def _gaps(self, backward: bool) -> Tensor:
         """Which entries have failed, with the rows of a sweep first."""
         return self.values.isnan().permute(2, 1, 0) if backward else self.values.isnan()
 
     def fit(
-        self, rows: Rows, columns: Rows, source: Source, interface: Tensor | None = None, backward: bool = False
+        self, rows: Rows, columns: Rows, task: Task, interface: Tensor | None = None, backward: bool = False
     ) -> Core:
         """The samples over their rows' and columns' leverage scales, in the mode's basis.
 
         The sweep's weighted `interface` fills the gaps. A column that it cannot fill is zero, if enough others remain.
         """
         scales = rows.leverage_scale[:, None, None] * columns.leverage_scale
-        if not source.failures or not (gaps := self.gaps(backward)).any():
+        if not self._may_have_gaps or not (gaps := self._gaps(backward)).any():
             return self.mode.fit(self.values / scales)
-        values = source.filled(self.values, Patch.block(rows.index, self.mode.points, columns.index)) / scales
+        values = task.filled(self.values, Patch.block(rows.index, self.mode.points, columns.index)) / scales
         if interface is None:
             return self.mode.fit(values)
         values, doubtful = completed(values.permute(2, 1, 0) if backward else values, gaps, interface)
@@ -146,12 +157,15 @@ class Block:
         a, i, c = self._tests.unbind(1)
         scale, at_tests = rows.leverage_scale[a] * columns.leverage_scale[c], basis[i]
         misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / scale).abs() / self.mode.scale[i]
-        if source.failures:  # a test tells nothing if it has failed, or if its row or column has gaps
+        if self._may_have_gaps:  # a test tells nothing if it has failed, or if its row or column has gaps
             gaps = self.values.isnan()
             misses = misses.nan_to_num_(0.0) * (~gaps.any(1) & (core.data != 0).any(1))[a, c]
         typical = float(norm(core.data)) / math.sqrt(len(rows) * len(columns))
         allowed = (
-            max(MODE_SHARE * tolerance, NOISE * max(source.floor, NOISE * source.noise, source.fibre_error(self.k)))
+            max(
+                MODE_SHARE * tolerance,
+                AMPLIFIED * max(source.precision.floor, AMPLIFIED * source.precision.noise, self._fibre_error),
+            )
             * typical
         )
         miss, worst = float(norm(misses)) / math.sqrt(min(len(misses), DILUTION)), self._tests[:0, 0]
@@ -164,10 +178,11 @@ class Block:
             return None
         return Failed(worst, _points(self._tests[worst], rows, columns), scale[worst], allowed)
 
-    def widen(self, failed: Failed, fibres: Tensor, source: Source) -> bool:
-        """Take the (count, n) `fibres` through the tests that have `failed` into the basis. Whether that has grown."""
+    def widen(self, failed: Failed, fibres: Fibres, source: Source) -> bool:
+        """Take the `fibres` through the tests that have `failed` into the basis. Whether that has grown."""
         before, least = self.mode, failed.allowed * math.sqrt(self.mode.size) / 2
-        self.mode = before.extended(fibres.T / failed.scale, least, source.journal, source.gaps(self.k, failed.anchors))
+        self.mode = before.extended(fibres.values.T / failed.scale, least, source.journal, fibres.gaps)
+        self._fibre_error = fibres.error
         kept = torch.ones_like(self._truth, dtype=torch.bool).index_fill_(0, failed.tests, False)
         self._tests, self._truth = self._tests[kept], self._truth[kept]
         return self.mode is not before

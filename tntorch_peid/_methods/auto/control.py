@@ -8,18 +8,17 @@ from collections.abc import Sequence
 from ..._algebra.linalg import needed
 from ..._algebra.train import feasible_ranks
 from ..._source.budget import Reserve
-from ..._source.source import Source
-from ..target import SURPRISE, UNLIMITED, Spectra, Target
+from ..pace import AMPLE
+from ..target import ROWS_PER_RANK, SURPRISE, UNLIMITED, Spectra
+from ..task import Task
 
 DESCENT = 1e-3  # one sweep aims at most this far below the error, so a run cut short has spent evenly
-AMPLE = 4  # times the samples so far; a budget with so much left affords a full descent
 TIGHTER = 0.7  # the bond tolerance's fall after a failed check: more overshoots, less needs more checks
 SETTLED = 1.03  # a sweep that grows the blocks by less has little left to change
 NOISY_FIT = 1.8  # times the measured noise; a train with this error is 1.5 times the noise from the clean function
 WIDENING = 1.25  # of the rows in each sweep over noise: a few sweeps for twice the samples
-ROWS_PER_RANK = 3  # a fit then amplifies noise by a fifth, of which rounding removes most
 DEPTH = 0.01  # of the bond tolerance; samples, or an input's spectrum, can understate a direction by about this much
-FLAT = 0.97  # the slowest decay that is extrapolated; it keeps the tail finite
+SLOWEST_DECAY = 0.97  # that is extrapolated; it keeps the tail finite
 
 
 def continued(values: Sequence[float], floor: float) -> list[float]:
@@ -27,7 +26,7 @@ def continued(values: Sequence[float], floor: float) -> list[float]:
     count, half = len(values), len(values) // 2
     if count < 2 or values[-1] <= floor:
         return [*values, *([values[-1] / 2] if count < 2 else [])]
-    decay = min(FLAT, (values[-1] / values[-1 - half]) ** (1 / half))
+    decay = min(SLOWEST_DECAY, (values[-1] / values[-1 - half]) ** (1 / half))
     return [*values, *(values[-1] * decay**j for j in range(1, count + 1))]
 
 
@@ -38,10 +37,11 @@ class Control:
     DESCENT below the singular values that the last one has seen.
     """
 
-    def __init__(self, source: Source, target: Target, oversampling: Sequence[int] | None, spectra: Spectra) -> None:
-        self._source, self._target = source, target
-        self._spare = [max(1, p) for p in oversampling or [1] * len(spectra)]
-        self._room = feasible_ranks([UNLIMITED] * len(spectra), source.shape)
+    def __init__(self, task: Task, spectra: Spectra) -> None:
+        source, target = task.source, task.target
+        self._source, self._target, self._pace = source, target, task.pace
+        self._spare = [max(1, p) for p in task.oversampling or [1] * len(spectra)]
+        self._room = feasible_ranks([UNLIMITED] * len(spectra), source.grid.shape)
         self._tightness, self._next_stage = target.tightness, DESCENT
         self._widths: list[float] | None = None  # the rows of each bond, while it oversamples
         self._noise = math.inf
@@ -55,7 +55,7 @@ class Control:
         last, arrived = self.bond_tolerance, self.bond_tolerance <= self._final
         self.idle = self.idle + 1 if factor <= 1 else 0
         self._observe(spectra, cut_off)
-        if self._source.budget.binds and factor <= SETTLED:
+        if factor <= SETTLED and self._pace.sees_the_budget(self._source):
             self._descend_to(self._descent * min(self.tail, last))
         else:
             # A sweep drops what is far below its tolerance, so a spectrum that ends says nothing of that depth.
@@ -75,7 +75,7 @@ class Control:
             self._tightness, self._next_stage = self._target.tightness, DESCENT * error
             self._descend_to(self._descent * self.tail)
             return False
-        self._tightness *= TIGHTER**self._target.haste
+        self._tightness *= TIGHTER**self._target.tightenings
         self._descend_to(0.0)
         return error > self.tolerance
 
@@ -124,7 +124,7 @@ class Control:
         values = [*known, *(scale * value for value in sampled[len(known) :])]
         seen, need = len(values), needed(values, self.bond_tolerance)
         if cut_off and need >= seen:
-            missing = needed(continued(values, self._source.floor), self.bond_tolerance) - seen
+            missing = needed(continued(values, self._source.precision.floor), self.bond_tolerance) - seen
             need = seen + min(missing, max(1, seen // 2))
         return max(need + self._spare[bond], self._least[bond])
 
@@ -142,10 +142,12 @@ class Control:
         source = self._source
         self._spectra, self._least = spectra, [0] * len(spectra)
         bonds = zip(spectra, cut_off, self._room, strict=True)
-        self._expected = [continued(values, source.floor)[:room] if cut else values for values, cut, room in bonds]
-        # The steps may go by a forecast, but no verdict does.
+        self._expected = [
+            continued(values, source.precision.floor)[:room] if cut else values for values, cut, room in bonds
+        ]
+        # The steps aim at the tolerance of the extrapolated spectra, but a check is judged by that of the true ones.
         self.tolerance, self._forecast = (
-            max(self._target.tolerance(s), source.rounding_error(1), NOISY_FIT * source.noise)
+            max(self._target.tolerance(s), source.precision.rounding_error(1), NOISY_FIT * source.precision.noise)
             for s in (spectra, self._expected)
         )
         self.tail = max((v[-1] for v, cut in zip(spectra, cut_off, strict=True) if cut), default=0.0)
@@ -153,25 +155,25 @@ class Control:
     @property
     def _descent(self) -> float:
         """The nearer the end of the budget, the shorter the steps: down to a half."""
-        if self._source.evaluation.min_batch > 1 and not self._source.budget.binds:
+        if self._pace.is_batched and not self._pace.sees_the_budget(self._source):
             return 0.0  # the forecast alone bounds a step, since every step costs requests
-        plenty = self._available / (AMPLE * self._source.used + 1)
+        plenty = self._available / (AMPLE * self._source.samples.count + 1)
         return max(DESCENT, DESCENT ** min(1.0, plenty) / 2)
 
     @property
     def _stage(self) -> float:
         """A tolerance on the way, once a budget's end is in sight. Only a check shows a feature that all rows miss."""
-        return self._next_stage if self._available < AMPLE**2 * self._source.used else 0.0
+        return self._next_stage if self._available < AMPLE**2 * self._source.samples.count else 0.0
 
     @property
     def _available(self) -> float:
-        return self._source.budget.available(Reserve())
+        return max(0, self._source.budget.available(Reserve()))
 
     @property
     def _final(self) -> float:
         tolerance = max(self._forecast, self._stage)
         return max(
-            self._source.floor,
-            self._source.noise,
+            self._source.precision.floor,
+            self._source.precision.noise,
             self._tightness * tolerance / math.sqrt(len(self._spectra)),
         )

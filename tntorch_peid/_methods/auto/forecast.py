@@ -16,12 +16,11 @@ from ..._algebra.indices import crossed, distinct
 from ..._algebra.linalg import left_singular, needed, norm, rank_within, shares
 from ..._algebra.train import left_orthogonal
 from ..._source.budget import Reserve, parameters
+from ..._source.samples import MOST_SAMPLES
 from ..._source.source import Source
 from ..regression.features import points_near
 from ..regression.fit import Fit
-from ..regression.rows import MOST_SAMPLES
 from ..regression.train import as_train
-from ..sample_log import SampleLog
 from ..task import Task
 from .modes import LEAST_TESTS
 
@@ -44,13 +43,13 @@ class Forecast(NamedTuple):
 
     @classmethod
     def least(cls, source: Source) -> Forecast:
-        ones = [1] * len(source.grid_shape)
-        return cls([1] * (len(source.shape) - 1), ones, ones)
+        ones = [1] * len(source.grid.sizes)
+        return cls([1] * (len(source.grid.shape) - 1), ones, ones)
 
     def price(self, source: Source) -> int:
         """The blocks, a fibre for each dimension, and its tests. It rises once a fibre has taken more nodes."""
         bonds = len(self.dimensions) - 1
-        nodes = (max(count, source.fibre_price(k)) for k, count in enumerate(self.nodes))
+        nodes = (max(count, source.budget.fibre_price(k)) for k, count in enumerate(self.nodes))
         price = parameters(self.dimensions, [rank + 1 for rank in self.ranks[:bonds]]) + 2 * LEAST_TESTS * bonds
         price += sum(map(int.__mul__, self.dimensions, nodes))
         return max(price, min(2 * price, SHORT_RUN))
@@ -87,14 +86,14 @@ def error_with(first: Fit, more: float, rate: float = USUAL_RATE) -> float:
     return float(min(1.0, first.model.errors.over_box) * (count / min(MOST_SAMPLES, count + more)) ** rate)
 
 
-def forecast(task: Task, log: SampleLog, first: Fit) -> Forecast | None:
+def forecast(task: Task, first: Fit) -> Forecast | None:
     """The regression shows each mode's dimension and degrees, and which bonds are the widest.
 
     Its own ranks are mostly its error, and hide where the function's end. So the widest bond is sampled. Gives None
     in place of that if the budget would not even pay for rank 2.
     """
-    source, target, modes = task.source, task.target, len(task.source.grid_shape)
-    least, rest = max(target.eps, source.rounding_error()) / math.sqrt(modes), source.budget.available()
+    source, target, modes = task.source, task.target, len(task.source.grid.sizes)
+    least, rest = max(target.eps, source.precision.rounding_error()) / math.sqrt(modes), source.budget.available()
     present, usual, crossing = (
         max(least, min(0.5, error) / math.sqrt(modes))
         for error in (error_with(first, 0), error_with(first, rest), error_with(first, rest, CROSS_RATE))
@@ -105,9 +104,11 @@ def forecast(task: Task, log: SampleLog, first: Fit) -> Forecast | None:
     dimensions = [rank_within(left_singular(matrix)[1], crossing) for matrix in by_degree]
     # An adaptive fibre goes on to eps, with degrees in proportion to the digits, or to its share of the budget.
     degrees = (rank_within(norm(matrix, 1), usual) * math.log(least) / math.log(usual) for matrix in by_degree)
-    nodes = [int(min(count, size, rest / (2 * modes - 1))) for count, size in zip(degrees, source.shape, strict=False)]
+    nodes = [
+        int(min(count, size, rest / (2 * modes - 1))) for count, size in zip(degrees, source.grid.shape, strict=False)
+    ]
     widest = max(range(modes - 1), key=lambda k: [math.hypot(*train.spectra[k][j:]) for j in (2, 1)])
-    widest = int(source.journal.replay("widest", torch.tensor([widest], device="cpu")))
+    widest = source.journal.number("widest", widest)
 
     def at(rank: int) -> Forecast:
         """If the widest bond has this `rank`. What the regression has missed there, it has missed everywhere."""
@@ -115,24 +116,24 @@ def forecast(task: Task, log: SampleLog, first: Fit) -> Forecast | None:
         bonds = zip(ranks, target.ranks, strict=True)
         return Forecast(
             [min(rank, own + max(0, rank - ranks[widest]), cap) for own, cap in bonds],
-            [min(rank, own + missed, size) for own, size in zip(dimensions, source.shape, strict=False)],
+            [min(rank, own + missed, size) for own, size in zip(dimensions, source.grid.shape, strict=False)],
             nodes,
         )
 
     if source.journal.decide("unaffordable", at(min(2, ranks[widest])).price(source) + SIDE**2 > rest):
         return None
-    return at(_rank(_spectrum(log, first, widest), max(least, min(crossing, COARSEST))))
+    return at(_rank(_spectrum(source, first, widest), max(least, min(crossing, COARSEST))))
 
 
-def _spectrum(log: SampleLog, first: Fit, bond: int) -> list[float]:
+def _spectrum(source: Source, first: Fit, bond: int) -> list[float]:
     """The relative singular values of the samples at which the prefixes and suffixes of some design points cross.
 
     The largest coefficients mark the samples that are hardest to fit, such as those beside a jump.
     """
-    source, model = log.source, first.model
+    model = first.model
     hardest = first.places[norm(model.solution.coefficients, 1).argsort(descending=True)[:HARDEST]]
     hardest = source.journal.replay("hardest", points_near(model.features.modes, hardest))
-    points = distinct(torch.cat([hardest, *(own[:, : hardest.shape[1]] for own in log.paid.spread)]))[:SIDE]
+    points = distinct(torch.cat([hardest, source.samples.spread()[:, : hardest.shape[1]]]))[:SIDE]
     rows, columns = distinct(points[:, : bond + 1]), distinct(points[:, bond + 1 :])
     values = source.rows(points := crossed(rows, columns))
     guesses = model.on_grid(points) * model.link.scale

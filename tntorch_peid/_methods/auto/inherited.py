@@ -3,84 +3,110 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import distinct, positions
 from ..._algebra.linalg import strong_rows
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import WORKSPACE, left_orthogonal
-from ..._source.patch import Patch
-from ..sample_log import REPEATED, SampleLog
+from ..._algebra.train import WORKSPACE, entries, left_orthogonal
+from ..._errors import OverBudget
+from ..._source.memo_source import agree_with_samples
+from ..._source.patch import Patch, Selection
+from ..check import WORST_POINTS
+from ..misfits import far_off
 from ..target import SURPRISE
-from ..task import Outcome, Task
+from ..task import Method, Outcome, Task
 from .loop import Run
 from .skeleton import Skeleton
 
-MISSES, NEAREST = 4, 2  # the worst points of a sweep, and the samples that are evaluated again beside each
+REPEATED = 16  # known points that are evaluated again, to see whether the function has changed
+NEAREST = 2  # samples that are evaluated again beside each of a sweep's worst points
 CANDIDATES = 1000  # samples of the blocks, and as many others; each feature of a train holds a share of them
 
 
-def unless_moved(run: Run, task: Task) -> Outcome | None:
-    """The outcome of a `run` that goes on from `task.state`; or None as soon as one of its samples no longer holds."""
-    inherited = _Inherited(task)
-    if inherited.differ_at_features():
-        return None
-    outcome = run.advance(inherited.differ_beside_misses)
-    return None if outcome is None or inherited.differ_beside_misses(run) else outcome
+class _Moved(Exception):
+    """An inherited sample is no longer the function's value."""
 
 
-def forget_if_moved(task: Task) -> None:
-    """For a method that goes on from no state, but finds the values of `task.state` in its source."""
-    if task.may_have_moved and _Inherited(task).differ_at_features():
-        task.source.forget()
+def unless_moved(method: Callable[[Task, Callable[[Run], None]], Outcome], anew: Method, task: Task) -> Outcome:
+    """The outcome of `method`; or, as soon as an inherited sample no longer holds, that of `anew` without them all.
+
+    The method gets a function to call after each sweep.
+    """
+    if not task.may_have_moved:
+        return method(task, lambda run: None)
+    with suppress(_Moved):
+        inherited = _Inherited(task)
+        inherited.confirm_features()
+        return method(task, inherited.confirm_beside_misses)
+    task.monitor.follow(lambda: None)
+    task.source.samples.forget()
+    return anew(replace(task, earlier=None, may_have_moved=False))
 
 
 class _Inherited:
     def __init__(self, task: Task) -> None:
         assert task.start is not None
-        self._task, self._source, self._log = task, task.source, SampleLog(task.source, task.state.paid)
-        self._blocks = Skeleton.continued(task.state, self._log, task.sampler).sampled()
+        samples = task.source.samples
+        self._task, self._source, self._scattered = task, task.source, samples.scattered()[0]
+        self._blocks = [patch for patch, _ in Skeleton.continued(task).sampled()] if task.state else []
+        if not self._blocks and not len(self._scattered):  # the whole grid was taken at once
+            self._scattered = pad(samples.first(), (0, len(samples.grid.shape) - len(samples.grid.sizes)))
         self._train, self._confirmed = Canonical.of(left_orthogonal(task.start)), task.hints[:0]
 
-    def differ_at_features(self) -> bool:
+    def confirm_features(self) -> None:
         """Where the singular pairs of the input's bonds are large, which shows a feature that has moved or grown."""
         points = self._points(CANDIDATES)
         sides = zip(self._train.sides_at(points), self._train.directions, strict=True)
-        pairs = torch.cat([(left @ u) * (right @ vh.T) for (left, right), (u, vh) in sides], 1)
-        # With draws of its own, the run's first points are those of an earlier call with this seed, and cost nothing.
-        sampler = Sampler(self._task.sampler.seed, self._source.device)
-        sketch = pairs @ sampler.gaussian(pairs.shape[1], REPEATED, dtype=pairs.dtype)
-        return self._differ(points[strong_rows(sketch)])
+        pairs = [(left @ u) * (right @ vh.T) for (left, right), (u, vh) in sides]
+        features = torch.cat(pairs or [entries(self._train.left, points)[:, None]], 1)
+        # With a sampler of its own here, the run draws the points that an earlier call with this seed has paid for.
+        sampler = Sampler(self._task.sampler.seed, self._source.grid.device)
+        sketch = features @ sampler.gaussian(features.shape[1], min(REPEATED, len(points)), dtype=features.dtype)
+        self._confirm(points[strong_rows(sketch)] if len(points) else points)
 
-    def differ_beside_misses(self, run: Run) -> bool:
+    def confirm_beside_misses(self, run: Run) -> None:
         """Beside the samples that the train before the last sweep misses most, which shows a feature that is new."""
-        last, self._train = self._train, run.train or self._train
-        tolerance = max(self._task.target.tolerance(last.spectra), self._source.rounding_error())
-        points, errors = run.log.far_off(last, run.blocks, SURPRISE * tolerance * last.size, SURPRISE)
-        if not len(points):
-            return False
-        misses, shape = points[errors.topk(min(MISSES, len(errors))).indices], errors.new_tensor(self._source.shape)
-        distances = torch.cdist(misses / shape, self._all / shape, p=1)
-        return self._differ(self._all[distances.topk(min(NEAREST, len(self._all)), largest=False).indices.flatten()])
+        if not self._train.bonds:  # a single mode is sampled in full, and has no leverage scales
+            return
+        source, last, self._train = self._source, self._train, run.train or self._train
+        tolerance = max(self._task.target.tolerance(last.spectra), source.precision.rounding_error())
+        points, errors = far_off(source.samples, last, run.blocks, SURPRISE * tolerance * last.size, SURPRISE)
+        if len(points):
+            misses, shape = (
+                points[errors.topk(min(WORST_POINTS, len(errors))).indices],
+                errors.new_tensor(source.grid.shape),
+            )
+            distances = torch.cdist(misses / shape, self._all / shape, p=1)
+            self._confirm(self._all[distances.topk(min(NEAREST, len(self._all)), largest=False).indices.flatten()])
 
     @functools.cached_property
     def _all(self) -> Tensor:
-        return self._points(WORKSPACE // (4 * len(self._source.shape)))
+        return self._points(WORKSPACE // (4 * len(self._source.grid.shape)))
 
     def _points(self, most: int) -> Tensor:
-        points = self._log.points_with(self._blocks, most)
-        return points[self._source.knows(points[:, : len(self._source.grid_shape)])]
+        """Up to about `most` of the single points, and as many of the blocks."""
+        listed, step = self._scattered, 1 + sum(patch.count for patch in self._blocks) // most
+        parts = (Selection(patch, torch.arange(0, patch.count, step, device=listed.device)) for patch in self._blocks)
+        points = torch.cat(
+            [listed[:: 1 + len(listed) // most].long(), *(part.indices() for part in parts if len(part))]
+        )
+        return self._source.samples.known(points)
 
-    def _differ(self, points: Tensor) -> bool:
+    def _confirm(self, points: Tensor) -> None:
         """Values that now have a graph have parameters, which are there to be moved."""
-        source, modes = self._source, len(self._source.grid_shape)
+        source, modes = self._source, len(self._source.grid.sizes)
         points = distinct(points[positions(points[:, :modes], self._confirmed[:, :modes]) < 0])
-        if not len(points):
-            return False
         self._confirmed, patches = torch.cat([self._confirmed, points]), [Patch.points(points)]
-        with source.budget.if_affordable():
-            return not source.agrees_with_memo(patches, source.sample_anew(patches)) or source.budget.owes_gradient
-        return False
+        with suppress(OverBudget):
+            if len(points) and (
+                not agree_with_samples(source, patches, source.sample_anew(patches)) or source.budget.owes_gradient
+            ):
+                raise _Moved

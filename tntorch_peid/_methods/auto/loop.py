@@ -16,11 +16,12 @@ from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
 from ..check import Proposal, difference, least_error
 from ..incumbent import Incumbent
-from ..sample_log import Sampled, SampleLog
+from ..misfits import Sampled
 from ..search.driver import Search
 from ..search.scene import Sets
-from ..target import LEAST_EFFORT, SURPRISE
-from ..task import Action, Outcome, Task, entry, judged, showing
+from ..stop import Stop
+from ..target import LEAST_SAMPLES, SURPRISE
+from ..task import Action, Outcome, Task, entry, judged
 from ..whole_grid import whole_grid
 from . import stopping
 from .control import Control
@@ -40,51 +41,36 @@ class Run:
     _pivoting: Pivoting
     _at_once: bool  # whether a sweep may be one request
 
-    def __init__(self, task: Task, log: SampleLog, history: Sequence[dict[str, Any]] = ()) -> None:
+    def __init__(self, task: Task, history: Sequence[dict[str, Any]] = ()) -> None:
         self._task, self._source, self._target, self._budget = task, task.source, task.target, task.source.budget
-        self.log = log
-        self._validation = Validation(task, log)
-        self._search = Search(log, task.sampler, None, task.least_spread)
+        self._validation = Validation(task)
+        self._search = Search(task, done=task.state.probes_done if task.state else ())
         self._incumbent, self._state = Incumbent.of(task), stopping.State()
         self._baselines: dict[int, Train] = {}  # the best train at each check that stopping may ask for
         self._train: Canonical | None = None  # the last sweep's, unrounded
+        self._guide: Canonical | None = None  # the train that the first sweep starts from
         self._previous: Train | None = None
         self._hinted: Tensor | None = None  # the values at the hints
         self._has_missed = False  # whether a check has shown a feature that the sweeps had not
         self.history = list(history)
         self._sweeps = self._checks = 0
-        self._show = showing(task, self._preview)
 
-    def to_the_end(self) -> Outcome:
-        outcome = self.advance(lambda run: False)
-        assert outcome is not None
-        return outcome
-
-    def advance(self, pause: Callable[[Run], bool], guard: Callable[[int], None] | None = None) -> Outcome | None:
-        """To the end; or None if `pause` holds after a sweep, and then it can be called again.
-
-        The `guard` is told the price of each request, and may end the run by an exception.
-        """
-
-        def before_request(price: int) -> None:
-            for listener in filter(None, (guard, self._show)):
-                listener(price)
-
-        self._source.before_request = before_request
+    def advance(self, pause: Callable[[], bool | None]) -> Outcome | None:
+        """To the end; or None if `pause` holds after a sweep, and then it can be called again."""
         try:
             return self._loop(pause)
         except OverBudget:
-            return self._cut_short("max_evals")
+            return self._cut_short(Stop.MAX_EVALS)
         except OverMemory:
             if self._train is None:
-                raise
-            return self._cut_short("memory")
-        finally:
-            self._source.before_request = None
+                if self._guide is None or not self._budget.spent:  # nothing is lost by a refusal
+                    raise
+                self._train = self._validation.check.fitted(self._guide)
+            return self._cut_short(Stop.MEMORY)
 
-    def _loop(self, pause: Callable[[Run], bool]) -> Outcome | None:
+    def _loop(self, pause: Callable[[], bool | None]) -> Outcome | None:
         while not self._whole_grid_is_near():
-            if self._train is not None and pause(self):
+            if self._train is not None and pause():
                 return None
             if not self._sweep():
                 continue
@@ -96,23 +82,23 @@ class Run:
             elif action in (Action.REFINE, Action.OVERSAMPLE):
                 self._refine(record)
             elif action is Action.STALLED_AGAIN:
-                # Noise has finds without end. They are not followed, but they still forbid "eps".
+                # A search always finds something in noise. That is not followed up, but it rules out "eps".
                 clean = self._target.is_met_by(self._incumbent.error) and not len(self._finds(record))
-                return self._finish("stalled", clean)
+                return self._finish(Stop.STALLED, clean)
             elif len(finds := self._finds(record)):
                 with self._keeping(check=True):
                     self._search.taken(self._pivoting.add(finds, self._unrounded, record.tolerance))
                 self._state = stopping.after_find(self._state)
             else:
-                is_noisy = self._source.noise > record.rounding_error
-                return self._finish("precision" if action is Action.CONVERGED and not is_noisy else "stalled")
+                is_noisy = self._source.precision.noise > record.rounding_error
+                return self._finish(Stop.PRECISION if action is Action.CONVERGED and not is_noisy else Stop.STALLED)
             self._control.oversample(
                 self._skeleton.widths if self._state.oversampling else None, self._state.least_error
             )
             if self._checks == self._task.most_checks:
-                return self._cut_short("max_iter")
+                return self._cut_short(Stop.MAX_ITER)
         self._take_whole_grid()
-        return self._finish("precision")
+        return self._finish(Stop.PRECISION)
 
     @property
     def suspects_noise(self) -> bool:
@@ -151,23 +137,24 @@ class Run:
 
     def _whole_grid_is_near(self) -> bool:
         """Whether the rest of the grid costs no more than what was spent, or than a check and a search would."""
-        used, affordable = self._source.used, self._budget.available(Reserve(0, self._likely_ranks))
-        near = math.prod(self._source.grid_shape) <= min(max(LEAST_EFFORT // 2, 2 * used), used + affordable)
-        return near or len(self._source.shape) == 1
+        used, affordable = self._source.samples.count, self._budget.available(Reserve(0, self._likely_ranks))
+        near = math.prod(self._source.grid.sizes) <= min(max(LEAST_SAMPLES // 2, 2 * used), used + affordable)
+        return near or len(self._source.grid.shape) == 1
 
     def _sweep(self) -> bool:
         """Sweeps alternate in direction. Gives whether a check is due."""
         task, first = self._task, self._train is None
         if first:
             self._validation.start()
-            self._hinted = self.log.at(task.hints) if len(task.hints) else None
-            self._at_once = allows_one_request(self._validation.check, self._source)
+            self._hinted = self._source.at(task.hints, noted=True) if len(task.hints) else None
+            self._at_once = allows_one_request(self._validation.check, task)
         with self._keeping(check=True):
             if first:
-                self._skeleton, self._control, start = begin(task, self.log, self._validation.check, self._at_once)
+                self._skeleton, self._control, self._guide = begin(task, self._validation.check, self._at_once)
                 self._pivoting = Pivoting(self._skeleton)
             before = self._skeleton.extent
-            known = start if first else self._unrounded
+            known = self._train or self._guide
+            assert known is not None
             counts = plan_request(self._skeleton, self._control) if self._at_once else None
             if counts is not None:
                 request(self._skeleton, self._control, known, counts)
@@ -180,7 +167,7 @@ class Run:
         if swept.budget_bound and self._control.idle > 1:
             raise OverBudget
         due, self._state = stopping.after_sweep(
-            self._state, self._source.used, self._control.tail, self._control.settled
+            self._state, self._source.samples.count, self._control.tail, self._control.settled
         )
         return due and not (first and counts is not None and task.start is None)  # its rows were chosen blind
 
@@ -197,7 +184,7 @@ class Run:
         with self._budget.keeping(0, self._incumbent.reserved(ranks_of(cut))):
             estimate = self._validation.estimate(train, proposals, tolerance, count)
         self._incumbent = self._incumbent.challenged(self._validation.check, train, *estimate)
-        self._source.evaluation.progress.show_error(self._incumbent.error)
+        self._task.monitor.show_error(self._incumbent.error)
         return estimate
 
     def _check(self) -> Record:
@@ -209,10 +196,10 @@ class Run:
         self._baselines = kept | {self._checks: incumbent.train}
         return Record(
             self._checks,
-            self._source.used,
+            self._source.samples.count,
             *estimate,
             control.tolerance,
-            rounding_error=self._source.rounding_error(),
+            rounding_error=self._source.precision.rounding_error(),
             gain=incumbent.gain,
             settled=control.settled,
             unresolved=control.unresolved,
@@ -256,26 +243,27 @@ class Run:
         (check, train), hints = whole_grid(self._task), self._task.hints
         self._hinted = self._source.at(hints) if len(hints) else None
         self._incumbent = Incumbent.of(self._task).challenged(check, train, *check.errors(train.right) * 2)
-        self._validation.check, self._train = check, self._train and train
+        self._train = self._train and train
+        self._validation.take_exact(check)
         self._note("check", "whole grid")
 
-    def _finish(self, otherwise: str, clean: bool = True) -> Outcome:
+    def _finish(self, otherwise: Stop, clean: bool = True) -> Outcome:
         """`otherwise` is the reason for stopping, unless the target is met and the search was `clean`."""
         if not self._validation.check.exact:
             self._incumbent = self._incumbent.trimmed(self._validation.check)
         return judged(self._task, self.outcome(otherwise), clean)
 
-    def _cut_short(self, reason: str) -> Outcome:
+    def _cut_short(self, reason: Stop) -> Outcome:
         """No verdict, since no search was clean. What is left of a budget goes into the last check."""
         left, size = self._budget.available(Reserve(0, self._likely_ranks)), self._validation.size
-        count = left if reason == "max_evals" else min(left, size * (not self._is_checked))
-        if self._train is not None and not self._budget.rehearsal and count >= (size if self._is_checked else 1):
+        count = left if reason is Stop.MAX_EVALS else min(left, size * (not self._is_checked))
+        if self._train is not None and count >= (size if self._is_checked else 1):
             with suppress(OverMemory):
                 self._estimate(int(count))
                 self._note("check", "last")
         return self.outcome(reason)
 
-    def outcome(self, reason: str) -> Outcome:
+    def outcome(self, reason: Stop) -> Outcome:
         """It takes no sample and no random draw, and changes nothing. An unchecked train competes on the old points."""
         check, incumbent, finds = self._validation.check, self._incumbent, self._search.reported
         if not self._is_checked and len(check.values):
@@ -287,12 +275,9 @@ class Run:
             best = self._target.pinned(best, self._task.hints, self._hinted)
         if len(finds):
             error = max(error, least_error(best, finds, self._source.at(finds)))
-        state = None if self._train is None else self._skeleton.state()
+        state = None if self._train is None else self._skeleton.state(self._search.done)
         return replace(outcome, train=best, error=error, history=list(self.history), state=state)
 
     def _note(self, step: str, result: str) -> None:
         assert self._incumbent.train is not None
         self.history.append(entry(self._source, step, self._incumbent.error, self._incumbent.train, result))
-
-    def _preview(self) -> Outcome | None:
-        return self.outcome("running") if len(self._validation.check.values) else None

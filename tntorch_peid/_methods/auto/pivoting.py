@@ -9,12 +9,10 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.indices import positions
 from ..._algebra.train import entries
 from ..._errors import OverBudget
-from ..check import entry_share
+from ..check import WORST_POINTS, entry_share
 from ..target import SURPRISE
 from .skeleton import Skeleton
 from .trace import trace
-
-TRACED = 4  # points at once; they mostly show the same few faults
 
 
 class Pivoting:
@@ -22,20 +20,20 @@ class Pivoting:
 
     def __init__(self, skeleton: Skeleton) -> None:
         self._skeleton, self._source = skeleton, skeleton.source
-        self.made = torch.zeros(0, len(skeleton.blocks), dtype=torch.long, device=self._source.device)
+        self.made = self._source.grid.no_points()
         self._everywhere = self.made
 
     @property
     def capacity(self) -> int:
         """The points that `add` looks at."""
-        return TRACED * self._skeleton.stride
+        return WORST_POINTS * self._skeleton.stride
 
     def add(self, points: Tensor, train: Canonical, tolerance: float) -> Tensor:
         """From `points`, worst first. Gives the new pivots, or raises OverBudget if none is affordable."""
         # Where both its row and its column look like others, a pivot helps only once every bond holds it.
         again = self.still_wrong(self.made, train, tolerance)[-1:]
-        local = trace(self._skeleton.log, train, self._skeleton.sampled(), points[: self.capacity])
-        local = local[positions(local, self.made) < 0]  # what has not helped will not help
+        local = trace(self._source, train, self._skeleton.sampled(), points[: self.capacity])
+        local = local[positions(local, self.made) < 0]  # a pivot that has not helped is not made again
         taken = torch.cat(
             [self._skeleton.absorb(again, everywhere=True), self._skeleton.absorb(local if len(local) else points)]
         )

@@ -3,55 +3,72 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 
-import torch
-from torch import Tensor
-
-from ..._algebra.train import Train
+from ..._algebra.train import ranks_of, root_mean_square
 from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
-from ..check import Check
+from ..._source.samples import MOST_SAMPLES
+from ..check import difference
 from ..given import from_input
-from ..regression.design import Design
+from ..pace import AMPLE, FIRST_POINTS
+from ..regression.design import Design, room
 from ..regression.fit import fit
-from ..regression.guess import Guess
-from ..regression.method import regression, regression_of_noise
-from ..regression.rows import MOST_SAMPLES
-from ..sample_log import SampleLog
+from ..regression.guess import with_guess
+from ..regression.method import regression_of_noise
+from ..stop import Stop
 from ..target import SAFE_SHARE
 from ..task import Outcome, Task, entry
+from .best import Best, assessed, spread_error
 from .control import NOISY_FIT
 from .forecast import Forecast, Trial, error_with, forecast
 from .inherited import unless_moved
 from .loop import Run
 from .reordering import FIRST_LOOK, LOOK_AGAIN, advise_order, worthwhile_order
-from .validation import FIRST_POINTS
 
 DESIGN = 4.5, 30, 400  # the most points of a first design: for each root of the budget, for each mode, and in all
-AMPLE = 2, 4  # full regressions and crosses of rank 1; a budget for both needs no forecast
 
 
 def auto(task: Task) -> Outcome:
-    task.source.takes_min_batch = True
-    log = SampleLog(task.source, task.state.paid if task.state else None)
-    if task.spread is not None:
-        log.spread(task.spread)
-    task.source.failures.guess = Guess(task, log)
+    return unless_moved(_auto, partial(from_input, auto), task)
+
+
+def _auto(task: Task, confirm: Callable[[Run], None]) -> Outcome:
+    """`confirm` is called after each sweep, and at the end."""
     if task.start is None:
-        plan = _Plan(task, log)
-        outcome = replace(plan.outcome(), spread=plan.spread)
+        outcome = _Plan(task, task.earlier, confirm).outcome()
+    elif (rival := _earlier_regression(task)) is not None:
+        # Its ranks and pivots are no guide for a cross, unless one was under way.
+        outcome = _Plan(task if task.state else replace(task, start=None, uncut=None), rival, confirm).outcome()
+        outcome = replace(outcome, error_before=rival.error)
     else:
-        run = Run(task, log)
-        task.latest.result = lambda: run.outcome("running")
-        if (ended := unless_moved(run, task) if task.may_have_moved else run.to_the_end()) is None:
-            task.source.forget()
-            return from_input(auto, replace(task, state=None, may_have_moved=False))
-        outcome = replace(ended, spread=log.paid.spread)
-    if not task.source.may_reorder and outcome.regression is None:
+        outcome = _refined(with_guess(task), confirm)
+    if not outcome.grid.domain.may_reorder and outcome.regression is None:
         advise_order(task, outcome)
     return outcome
+
+
+def _refined(task: Task, confirm: Callable[[Run], None]) -> Outcome:
+    run = Run(task)
+    task.monitor.follow(lambda: run.outcome(Stop.RUNNING))
+    outcome = run.advance(partial(confirm, run))
+    assert outcome is not None
+    confirm(run)
+    return outcome
+
+
+def _earlier_regression(task: Task) -> Outcome | None:
+    """The input as the outcome that it was, if that is a regression's and the budget may again call for one."""
+    earlier, start = task.earlier, task.start
+    if earlier is None or earlier.regression is None or start is None or not task.pace.sees_the_budget(task.source):
+        return None
+    dense = [[core.projected(None) for core in train] for train in (start, earlier.train)]
+    is_same = root_mean_square(difference(*dense)) <= earlier.error * root_mean_square(start)
+    fits = all(map(int.__le__, ranks_of(start), task.target.ranks))
+    return replace(earlier, train=start) if is_same and fits else None
 
 
 def first_design(budget: float, modes: int) -> int:
@@ -64,134 +81,126 @@ class _Behind(Exception):
 
 
 class _Plan:
-    """A run from nothing."""
+    """A run in which a cross and the regression compete, with each other and with an earlier `rival`."""
 
-    def __init__(self, task: Task, log: SampleLog) -> None:
-        source, self._budget = task.source, task.source.budget
-        self._task, self._source, self._log = task, source, log
-        self._run, self._design = Run(task, log), Design(task, log)
+    def __init__(self, task: Task, rival: Outcome | None, confirm: Callable[[Run], None]) -> None:
+        grid, self._task, self._confirm = task.source.grid, with_guess(task), confirm
+        self._run, self._design, self._best = Run(self._task), Design(), Best(rival)
         self._has_tried_noise = False
         self._trial: Trial | None = None
-        is_free = source.may_reorder and len(source.grid_shape) > 2 and task.target.is_free(source.shape)
+        is_free = grid.domain.may_reorder and len(grid.sizes) > 2 and task.target.is_free(grid.shape)
         self._started_at, self._next_look = 0, FIRST_LOOK if is_free and task.oversampling is None else math.inf
-        task.latest.result = self._so_far
+        task.monitor.follow(
+            lambda: self._best.so_far(self._task, self._run.outcome(Stop.RUNNING)),
+            lambda: self._best.preview(self._task, self._run.outcome(Stop.RUNNING)),
+        )
 
     def outcome(self) -> Outcome:
-        with suppress(_Behind):
-            if math.prod(self._source.grid_shape) <= self._budget.available() or self._is_cross_worthwhile():
-                return self._cross()
-        self._budget.set_aside *= not self._source.has_fine_grid  # the design is as good as points between the nodes
-        self._design.sample(self._budget.available())
-        return self._better_than(self._run.outcome("max_evals"))
+        try:
+            outcome = self._cross() if self._is_cross_worthwhile() else self._regression()
+        except _Behind:
+            outcome = self._regression()
+        self._confirm(self._run)
+        return outcome
 
-    @property
-    def spread(self) -> list[Tensor]:
-        return self._log.paid.spread
+    def _regression(self) -> Outcome:
+        """It gets the rest of the budget."""
+        task, budget = self._task, self._task.source.budget
+        # On a fine grid its design is as good as a last check between the nodes.
+        with budget.setting_aside(0) if task.source.grid.domain.is_fine else nullcontext():
+            self._design.spend(task)
+            return self._best.final(task, self._run.outcome(Stop.MAX_EVALS))
 
     def _cross(self) -> Outcome:
-        if self._is_noisy(self._run) and (outcome := self._regression_of_noise()) is not None:
+        if self._is_noisy() and (outcome := self._regression_of_noise()) is not None:
             return outcome
-        while (outcome := self._run.advance(self._pauses, self._require_lead)) is None:
-            if not self._is_noisy(self._run):
+        while (outcome := self._advance()) is None:
+            if not self._is_noisy():
                 self._look_at_order()
             elif (outcome := self._regression_of_noise()) is not None:
                 return outcome
-        if outcome.stop_reason == "stalled" and self._is_noisy(self._run):
-            return self._regression_of_noise() or self._better_than(outcome)
-        matters = outcome.stop_reason == "max_evals" or (outcome.stop_reason == "stalled" and self._has_tried_noise)
-        return self._better_than(outcome) if matters and not self._budget.rehearsal else outcome
+        reason = outcome.stop_reason
+        if reason is Stop.STALLED and self._is_noisy():
+            return self._regression_of_noise() or self._best.final(self._task, outcome)
+        if reason in (Stop.MAX_EVALS, Stop.MEMORY) or (reason is Stop.STALLED and self._has_tried_noise):
+            return self._best.final(self._task, outcome)
+        return self._best.or_rival(self._task, outcome) if reason is Stop.MAX_ITER else outcome
 
-    def _pauses(self, run: Run) -> bool:
-        return self._is_noisy(run) or self._source.used >= self._next_look
+    def _advance(self) -> Outcome | None:
+        with self._task.source.budget.watched_by(self._require_lead):
+            return self._run.advance(self._pauses)
+
+    def _pauses(self) -> bool:
+        self._confirm(self._run)
+        return self._is_noisy() or self._task.source.samples.count >= self._next_look
 
     def _look_at_order(self) -> None:
         """A cross in another order starts anew, but every value so far stays known."""
-        source, run, spent = self._source, self._run, self._source.used - self._started_at
+        task, run, count = self._task, self._run, self._task.source.samples.count
         assert run.train is not None
-        error = self._spread_error(run.train.left)
-        order = worthwhile_order(self._task, run.train, error, spent)
+        spent, error = count - self._started_at, spread_error(task, run.train.left)
+        order = worthwhile_order(task, run.train, error, spent)
         self._next_look = self._started_at + LOOK_AGAIN * spent
         if not order:
             return
-        history = [*run.history, entry(source, "reorder", error, run.train.left, "new order")]
-        columns = [*order, *range(len(order), len(source.shape))]
-        source.reorder(order)
-        self._task, self._log = self._task.reordered(order), self._log.reordered(columns)
-        self._design = self._design.reordered(self._task, self._log, columns)
-        self._run = Run(self._task, self._log, history)
-        self._trial = self._trial and self._trial._replace(forecast=Forecast.least(source))
-        source.failures.guess = Guess(self._task, self._log)
-        self._started_at, self._next_look = source.used, source.used + max(FIRST_LOOK, spent)
-
-    def _spread_error(self, train: Train) -> float:
-        """At the evenly spread points that have values."""
-        points = torch.cat([self._task.hints[:0], *self.spread])
-        points = points[self._source.knows(points[:, : len(self._source.grid_shape)])]
-        return Check(self._source, self._task.sampler).take(points).errors(train)[0] if len(points) else 0.0
+        self._best.keep(task, run.outcome(Stop.RUNNING))
+        history = [*run.history, entry(task.source, "reorder", error, run.train.left, "new order")]
+        task = with_guess(task.on(task.source.grid.reordered(order)))
+        self._task, self._run = task, Run(task, history)
+        self._trial = self._trial and self._trial._replace(forecast=Forecast.least(task.source))
+        self._started_at, self._next_look = count, count + max(FIRST_LOOK, spent)
 
     def _is_cross_worthwhile(self) -> bool:
-        """Whether the budget is likely to pay for a cross that beats the regression. It takes a first design."""
-        source, budget = self._source, self._budget
-        total, least = budget.available(), Forecast.least(source).price(source)
-        first = first_design(total, len(source.grid_shape))
-        if total - first < least + FIRST_POINTS:
-            return False
-        self._design.sample(first)
-        if len(source.grid_shape) == 1 or source.all_zero:
+        """Whether the budget is likely to pay for a cross that beats the regression. It may take a first design."""
+        task, source = self._task, self._task.source
+        budget, sizes = source.budget, source.grid.sizes
+        if math.prod(sizes) <= (total := max(0, budget.available())):
             return True
         likely: Forecast | None = Forecast.least(source)
-        if total < AMPLE[0] * MOST_SAMPLES + AMPLE[1] * least:
-            with suppress(OverBudget, OverMemory):
-                if (found := fit(self._task, self._log)) is not None:
-                    likely = forecast(self._task, self._log, found)
-            affordable = likely is not None and likely.price(source) <= budget.available(Reserve(0, likely.ranks))
-            if not source.journal.decide("cross", affordable):
+        if task.pace.sees_the_budget(source) and not task.state:
+            least, first = Forecast.least(source).price(source), first_design(total, len(sizes))
+            if total - first < least + FIRST_POINTS:
                 return False
-        if budget.binds and likely is not None:
-            self._trial = Trial.of(likely, source)
+            self._design.sample(task, first)
+            if len(sizes) == 1 or source.samples.all_zero:
+                return True
+            # A budget for two full regressions and some crosses of rank 1 needs no forecast.
+            if total < 2 * MOST_SAMPLES + AMPLE * least:
+                with suppress(OverBudget, OverMemory):
+                    if (found := fit(task)) is not None:
+                        likely = forecast(task, found)
+                affordable = likely is not None and likely.price(source) <= budget.available(Reserve(0, likely.ranks))
+                if not source.journal.decide("cross", affordable):
+                    return False
+        self._trial = likely and Trial.of(likely, source)
         return True
 
     def _require_lead(self, price: int) -> None:
         """Before each request of the cross. When its trial ends, this raises _Behind unless it is likely to win."""
-        trial, rest, spread = self._trial, self._budget.available(Reserve()), self._log.spread_count
-        if trial is None or not trial.ends(self._source, price, self._design.room, self._run.has_train):
+        task, source, trial = self._task, self._task.source, self._trial
+        if trial is None or not trial.ends(source, price, room(task), self._run.has_train):
             return
-        self._trial = None
+        rest, spread = source.budget.available(Reserve()), source.samples.spread_count
+        self._trial, is_behind = None, False
         with suppress(OverMemory):
-            if (found := fit(self._task, self._log, most=min(spread, DESIGN[2]))) is not None:
+            if (found := fit(task, most=min(spread, DESIGN[2]))) is not None:
                 theirs = error_with(found, spread - found.model.count + rest)
-                ours = trial.final_error(self._cross_error(self._run.outcome("running")), rest)
-                if not ours <= max(theirs, self._task.target.eps):
-                    raise _Behind
+                ours = trial.final_error(assessed(task, self._run.outcome(Stop.RUNNING)), rest)
+                is_behind = not ours <= max(theirs, task.target.eps)
+        if source.journal.decide("behind", is_behind):
+            raise _Behind
 
-    def _cross_error(self, outcome: Outcome) -> float:
-        """The last check of a small budget has few points, so the design's count too."""
-        if not self._run.has_train or math.isnan(outcome.error):
-            return math.inf
-        return max(outcome.error, self._spread_error(outcome.train))
-
-    def _better_than(self, outcome: Outcome) -> Outcome:
-        """The regression, if it is closer than the cross's `outcome`."""
-        return regression(self._task, self._log, outcome, self._cross_error(outcome))
-
-    def _so_far(self) -> Outcome:
-        outcome = self._run.outcome("running")
-        return self._better_than(outcome) if self._budget.binds or not self._run.has_train else outcome
-
-    def _is_noisy(self, run: Run) -> bool:
+    def _is_noisy(self) -> bool:
         """Whether the function has noise that keeps eps out of reach, and no regression has been tried on it."""
-        source, target = self._source, self._task.target
+        source, target = self._task.source, self._task.target
         if self._has_tried_noise or not target.promises_eps:
             return False
-        if run.suspects_noise:
-            with self._budget.if_affordable():
+        if self._run.suspects_noise:
+            with suppress(OverBudget):
                 source.measure_noise()
-        return source.noise > max(SAFE_SHARE * target.eps, source.rounding_error())
+        return source.precision.noise > max(SAFE_SHARE * target.eps, source.precision.rounding_error())
 
     def _regression_of_noise(self) -> Outcome | None:
         """The regression, if little but noise is left of its error."""
         self._has_tried_noise = True
-        if (found := regression_of_noise(self._task, self._log, self._run.outcome("stalled"), NOISY_FIT)) is None:
-            return None
-        outcome, self._source.noise = found
-        return outcome
+        return regression_of_noise(self._task, self._run.outcome(Stop.STALLED), NOISY_FIT)

@@ -27,12 +27,19 @@ def worthwhile_order(task: Task, train: Canonical, error: float, spent: int) -> 
     of an order grows with the digits too, to about its square.
     """
     source, order = task.source, []
-    error = min(0.3, max(error, task.target.eps, source.rounding_error()))
+    error = min(0.3, max(error, task.target.eps, source.precision.rounding_error()))
     if max(ranks_of(train.left)) > LOW_RANK:
-        final = spent * (math.log(max(task.target.eps, source.rounding_error(), source.noise)) / math.log(error)) ** 3
+        final = (
+            spent
+            * (
+                math.log(max(task.target.eps, source.precision.rounding_error(), source.precision.noise))
+                / math.log(error)
+            )
+            ** 3
+        )
         final = min(final, spent + source.budget.available())
         if final > 2 * spent:
-            found, gain = better_order(train, error, len(source.grid_shape), WORK * source.used)
+            found, gain = better_order(train, error, len(source.grid.sizes), WORK * source.samples.count)
             order = (
                 found
                 if gain >= CLEAR_GAIN ** (1 if final > 3 * spent else 2) and final * (1 - 1 / gain**2) > 1.5 * spent
@@ -44,11 +51,13 @@ def worthwhile_order(task: Task, train: Canonical, error: float, spent: int) -> 
 
 def advise_order(task: Task, outcome: Outcome) -> None:
     """For a grid whose order is the user's: log a far better one, after a dear run."""
-    source, modes = task.source, len(task.source.grid_shape)
+    source, modes = task.source, len(task.source.grid.sizes)
     if source.budget.spent < DEAR or modes < 3 or max(ranks_of(outcome.train)) <= 2 * LOW_RANK or not outcome.error < 1:
         return
     train = Canonical.of(left_orthogonal(outcome.train))
-    order, gain = better_order(train, min(0.3, max(outcome.error, COARSE)), modes, WORK / 30 * source.used, screen=True)
+    order, gain = better_order(
+        train, min(0.3, max(outcome.error, COARSE)), modes, WORK / 30 * source.samples.count, screen=True
+    )
     if gain >= ADVISED_GAIN:
         log.warning(
             "With its modes in the order %s, this train would be about %.0f times smaller, and take fewer evaluations.",

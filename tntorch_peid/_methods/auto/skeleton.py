@@ -17,13 +17,12 @@ from ..._algebra.canonical import Canonical, leverage_scale
 from ..._algebra.indices import crossed, distinct, positions
 from ..._algebra.linalg import apply_left
 from ..._algebra.pivots import IndexSets, closed, mirrored
-from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core, Train
 from ..._source.patch import Patch
-from ..sample_log import Paid, Sampled, SampleLog
-from ..target import UNLIMITED
+from ..misfits import Sampled
+from ..pace import FIBRES_PER_BATCH
+from ..task import Task
 from .block import Block
-from .gaps import mostly_working
 from .modes import LEAST_TESTS
 from .rows import Rows, rectangular_maxvol
 
@@ -37,7 +36,7 @@ class State(NamedTuple):
     blocks: list[Block]
     rows: list[Rows]
     mirrored_columns: list[Rows]
-    paid: Paid
+    probes_done: frozenset[str]  # as `Search.done`
 
 
 class Skeleton:
@@ -46,20 +45,20 @@ class Skeleton:
     `side(backward)` gives either kind of set as the rows of a sweep, so one code serves both directions.
     """
 
-    def __init__(self, log: SampleLog, sampler: Sampler, blocks: list[Block]) -> None:
-        self.log, self.source, self.sampler, self.blocks = log, log.source, sampler, blocks
-        self.rows = [Rows.none(k, self.source.device, False) for k in range(len(blocks))]
-        self._mirrored_columns = [Rows.none(k, self.source.device, True) for k in range(len(blocks))]
+    def __init__(self, task: Task, blocks: list[Block], state: State | None = None) -> None:
+        self.task, self.source, self.blocks, device = task, task.source, blocks, task.source.grid.device
+        self.rows = list(state.rows) if state else [Rows.none(k, device, False) for k in range(len(blocks))]
+        self._mirrored_columns = (
+            list(state.mirrored_columns) if state else [Rows.none(k, device, True) for k in range(len(blocks))]
+        )
 
-    def state(self) -> State:
-        return State(self.blocks, self.rows, self._mirrored_columns, self.log.paid)
+    def state(self, probes_done: frozenset[str]) -> State:
+        return State(list(map(copy.copy, self.blocks)), list(self.rows), list(self._mirrored_columns), probes_done)
 
     @classmethod
-    def continued(cls, state: State, log: SampleLog, sampler: Sampler) -> Skeleton:
-        """For another call. `state` stays as it is."""
-        skeleton = cls(log, sampler, list(map(copy.copy, state.blocks)))
-        skeleton.rows, skeleton._mirrored_columns = list(state.rows), list(state.mirrored_columns)
-        return skeleton
+    def continued(cls, task: Task) -> Skeleton:
+        """From `task.state`, which stays as it is."""
+        return cls(task, list(map(copy.copy, task.state.blocks)), task.state)
 
     def side(self, backward: bool) -> list[Rows]:
         return self._mirrored_columns if backward else self.rows
@@ -89,9 +88,10 @@ class Skeleton:
         """At most what the next sweep pays for the sets as they are."""
         return sum(block.owed(*map(len, self.around(block.k))) for block in self.blocks)
 
-    def spare(self) -> int:
-        """What a binding budget has left for larger sets."""
-        return max(0, int(self.source.budget.available()) - self.owed() - LEAST_TESTS)
+    def spare(self) -> float:
+        """What the budget has left for larger sets."""
+        available = self.source.budget.available()
+        return available if available == math.inf else max(0, available - self.owed() - LEAST_TESTS)
 
     def sampled(self) -> list[Sampled]:
         """The part of each block that has values. That is all of it after a sweep."""
@@ -106,24 +106,22 @@ class Skeleton:
 
         The blocks share their requests. A basis at most doubles, which bounds the cost of noise.
         """
-        source, at_once = (
-            self.source,
-            1 if len(blocks) == 1 else max(2, self.source.evaluation.min_batch // (16 * len(blocks))),
-        )
+        source = self.source
+        at_once = 1 if len(blocks) == 1 else max(2, self.task.pace.share(FIBRES_PER_BATCH * len(blocks)))
         allowances = {block.k: max(LEAST_TESTS, len(block.mode.points), at_once) for block in blocks}
         while blocks:
             self._require_memory()
-            orders = [block.order(*self.around(block.k), source, self.sampler) for block in blocks]
+            orders = [block.order(*self.around(block.k), self.task) for block in blocks]
             if patches := [patch for order in orders for patch in order.patches]:
-                sampled = iter(source.sample_with_gaps(patches))
+                sampled = iter(source.sample(patches))
                 for block, order in zip(blocks, orders, strict=True):
                     if order.patches:
-                        block.receive(order, [next(sampled) for _ in order.patches], self.log)
-            failures, spare = {}, self.spare() if source.budget.binds else UNLIMITED
+                        block.receive(order, [next(sampled) for _ in order.patches], source)
+            failures, spare = {}, self.spare()
             for block in blocks:
                 rows, columns = self.around(block.k)
-                price = source.fibre_price(block.k) + len(rows) * len(columns)
-                most = min(at_once, allowances[block.k], spare // price)
+                price = source.budget.fibre_price(block.k) + len(rows) * len(columns)
+                most = int(min(at_once, allowances[block.k], spare / price))
                 if (
                     most
                     and block.needs_test(tolerance)
@@ -131,7 +129,7 @@ class Skeleton:
                 ):
                     failures[block.k], spare = failed, spare - price * len(failed.tests)
                     allowances[block.k] -= len(failed.tests)
-            fibres = self.log.fibres_of({k: failed.anchors for k, failed in failures.items()}) if failures else {}
+            fibres = self.task.fibres({k: failed.anchors for k, failed in failures.items()}) if failures else {}
             blocks = [
                 self.blocks[k] for k, failed in failures.items() if self.blocks[k].widen(failed, fibres[k], source)
             ]
@@ -201,11 +199,9 @@ class Skeleton:
         )
         taken = (place[rows.newest] >= 0).nonzero()[:, 0]
         free[rows.parents[taken], place[rows.newest[taken]]] = False
-        if self.source.failures and (gaps := self.block_at(step, backward).gaps(backward)).shape[:2] == free.shape:
-            free &= mostly_working(gaps)
-        free, family = free.view(-1), self._family(backward)
+        free, family = self.block_at(step, backward).working(free, backward).view(-1), self._family(backward)
         while len(rows) < most:
-            # A point that few rows use yet shows more of its mode than one more use of a much used one.
+            # An index that few rows end in is preferred, since it shows a new part of its mode.
             uses = rows.newest.bincount(minlength=core.size)[points]
             divisor = scale.view(-1, len(points)) * (uses - (uses.min() - 1))
             weighted = held / rows.leverage_scale[:, None], pool / divisor.view(-1, 1)
@@ -213,7 +209,7 @@ class Skeleton:
             picks = points.new_tensor(rectangular_maxvol(*weighted, free, wanted, allowed))
             if drawn and len(picks) < allowed:
                 odds = (scale.pow(3) / divisor.flatten()).mul_(free).index_fill_(0, picks, 0)
-                keys, order = odds.div_(-self.sampler.fractions(len(odds)).log_()).topk(
+                keys, order = odds.div_(-self.task.sampler.fractions(len(odds)).log_()).topk(
                     min(allowed - len(picks), len(odds))
                 )
                 picks = torch.cat([picks, order[keys > 0]])
@@ -230,7 +226,7 @@ class Skeleton:
 
     def _family(self, backward: bool) -> int:
         """How many rows come together. A column comes with those that differ in the output alone, which are free."""
-        return (self.source.outputs or 1) if backward else 1
+        return (self.source.grid.outputs or 1) if backward else 1
 
     def _with_siblings(self, step: int, pick: Tensor, width: int) -> Tensor:
         """The family of one place in a pool that has `width` children for each parent."""
@@ -283,9 +279,9 @@ class Skeleton:
         return path
 
     def absorb(self, finds: Tensor, everywhere: bool = False) -> Tensor:
-        """Include each find whose modes in doubt worse ones have not used up, if it is affordable. Gives those.
+        """Include each affordable find, unless enough worse ones share its suspect modes. Gives those.
 
-        With `everywhere`, all modes are in doubt.
+        With `everywhere`, all modes are suspect.
         """
         claimed: Counter[int] = Counter()
         taken, stride = [], self.stride

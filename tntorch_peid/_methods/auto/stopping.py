@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from ..check import HALVED
 from ..incumbent import Comparison
-from ..target import LEAST_EFFORT, SAFE_SHARE, Target
+from ..target import LEAST_SAMPLES, SAFE_SHARE, Target
 from ..task import Action
 
 NO_NOISE = 10  # oversampling cannot lower the error of noise by this factor
@@ -68,7 +68,7 @@ def after_sweep(state: State, samples: int, tail: float, settled: bool) -> tuple
     slow = state.suspects_noise or (bool(earlier) and tail > earlier[-1] / HALVED)
     slow = slow and samples >= math.sqrt(2) * state.checked_at
     state = replace(state, tails=(*state.tails, (samples, tail)), checked_at=samples if slow else state.checked_at)
-    return slow and 2 * samples > LEAST_EFFORT, state
+    return slow and 2 * samples > LEAST_SAMPLES, state
 
 
 def after_check(state: State, record: Record, target: Target) -> tuple[Action, State]:
@@ -98,9 +98,9 @@ def _is_enough(state: State, record: Record, target: Target) -> bool:
 
 
 def _with_progress(state: State, record: Record, target: Target, like_noise: bool) -> State:
-    """If more samples have hardly lowered the error, it is not rank that is short, but oversampling."""
+    """If more samples have hardly lowered the error, the cure is more rows for each direction, and not more rank."""
     (then, earlier), (factor, span) = state.progress, target.patience
-    then, this = max(then, LEAST_EFFORT), (record.number, record.samples)
+    then, this = max(then, LEAST_SAMPLES), (record.number, record.samples)
     # The last steps to the tolerance are short by design, and say little of noise.
     span = (2 if like_noise else span) * (2 if record.error < HALVED * record.tolerance else 1)
     spans = max(1.0, math.log(max(1, record.samples) / then, span))  # since checks can be far apart
@@ -128,5 +128,5 @@ def _has_stalled(state: State, record: Record, target: Target, like_noise: bool)
     young = state.oversampling and record.samples < 2 * SPARSE_SPAN * state.oversampled[0][1]
     if like_noise and young and not target.is_at_rest(move):
         return False
-    # More samples do not make a fit to noise worse, so a loss only shows that the check is still too blunt.
+    # More samples do not make a fit to noise worse, so a loss only shows that the check has too few points.
     return (max(1.0, gain) if like_noise else gain) + standard_error < target.worthwhile

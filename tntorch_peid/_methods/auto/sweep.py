@@ -12,17 +12,17 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import block_sizes
 from ..._algebra.linalg import apply_left, left_singular, needed, norm, pseudo_inverse
-from ..._source.source import Source
 from ..check import Check
+from ..pace import AMPLE
 from ..search.scene import CONCENTRATED
 from ..target import UNLIMITED
+from ..task import Task
 from .block import Block
-from .control import AMPLE, DEPTH, Control
-from .gaps import spare_rows
+from .control import DEPTH, Control
 from .skeleton import Skeleton
 
 DAMPING = 0.5  # with less, noise still grows from bond to bond; with more, smooth functions take more samples
-ALONE = 2  # times min_batch, from which on a block's own request leaves few workers idle
+ALONE = 2  # batches, from which on a block's own request leaves few workers idle
 MOST_FILL = 6  # rows, beyond doubling them, that fill a request; the algebra grows as their cube
 
 
@@ -32,32 +32,32 @@ class Swept(NamedTuple):
     budget_bound: bool  # whether the budget held a bond back
 
 
-def allows_one_request(first: Check, source: Source) -> bool:
+def allows_one_request(first: Check, task: Task) -> bool:
     """Not for a concentrated function: rows that are chosen before their values are seen miss its bulk."""
-    if source.evaluation.min_batch == 1 or not len(sizes := first.spread_values.abs()):
+    if not task.pace.is_batched or not len(sizes := first.spread_values.abs()):
         return False
     is_broad = bool(sizes.median() > CONCENTRATED * norm(sizes) / math.sqrt(len(sizes)))
-    return source.journal.decide("at once", is_broad)
+    return task.source.journal.decide("at once", is_broad)
 
 
 def plan_request(skeleton: Skeleton, control: Control) -> list[int] | None:
     """The rows and columns of each bond, if the next sweep is to be one request, as in PEID-Par.
 
-    That is so if the requests of its single blocks would be below `min_batch`, and the budget has room. The counts
+    That is so if the requests of its single blocks would be less than a batch, and the budget has room. The counts
     are the control's forecast, raised until the request is full.
     """
-    source, held, least = skeleton.source, skeleton.widths, skeleton.source.evaluation.min_batch
+    source, held, pace = skeleton.source, skeleton.widths, skeleton.task.pace
     points = [len(block.mode.points) for block in skeleton.blocks]
     paid = sum(block.values.numel() for block in skeleton.blocks)
 
     def price(counts: list[int]) -> float:
-        return (block_sizes(source.shape, counts, points) - paid) / (source.outputs or 1)
+        return (block_sizes(source.grid.shape, counts, points) - paid) / (source.grid.outputs or 1)
 
     counts = list(map(max, held, control.forecast()))
-    if price(counts) > ALONE * least * len(points):
+    if pace.batches(price(counts)) > ALONE * len(points):
         return None
     for _ in range(max(held) + MOST_FILL):
-        if price(more := [count + 1 for count in counts]) > least:
+        if pace.batches(price(more := [count + 1 for count in counts])) > 1:
             break
         counts = more
     return counts if price(counts) <= source.budget.available() / AMPLE else None
@@ -68,9 +68,9 @@ def request(skeleton: Skeleton, control: Control, train: Canonical, counts: list
     skeleton.choose(train.left, counts, backward=False, drawn=True)
     skeleton.choose(train.mirrored_right, counts[::-1], backward=True, drawn=True)
     for block in skeleton.blocks:
-        block.recall(control.bond_tolerance, math.prod(map(len, skeleton.around(block.k))), skeleton.log)
+        block.recall(control.bond_tolerance, math.prod(map(len, skeleton.around(block.k))), skeleton.source)
     skeleton.sample(
-        skeleton.blocks, control.bond_tolerance, lambda block: block.fit(*skeleton.around(block.k), skeleton.source)
+        skeleton.blocks, control.bond_tolerance, lambda block: block.fit(*skeleton.around(block.k), skeleton.task)
     )
 
 
@@ -78,20 +78,22 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool, requested: bool)
     """If the blocks were `requested` together, it takes no sample and picks no row."""
     source, side, d = skeleton.source, skeleton.side(backward), len(skeleton.blocks)
     train, cut_off, budget_bound = [], [], False
-    interface = torch.ones(1, 1, dtype=source.dtype, device=source.device)
-    damping = [0.0]
+    interface = torch.ones(1, 1, dtype=source.dtype, device=source.grid.device)
+    damping, task = [0.0], skeleton.task
+    # Each direction that a mode takes from the input costs a slice of the block, and may not be needed.
+    recalls = not (requested or task.pace.sees_the_budget(source, skeleton.extent))
     for step in range(d):
         block = skeleton.block_at(step, backward)
         weighted, sets = interface / side[step].leverage_scale[:, None], skeleton.around(block.k)
+        if recalls:
+            block.recall(control.bond_tolerance, math.prod(map(len, sets)), source)
         if not requested:
-            if not source.budget.binds:
-                block.recall(control.bond_tolerance, math.prod(map(len, sets)), skeleton.log)
             skeleton.sample(
                 [block],
                 control.bond_tolerance,
-                partial(Block.fit, rows=sets[0], columns=sets[1], source=source, interface=weighted, backward=backward),
+                partial(Block.fit, rows=sets[0], columns=sets[1], task=task, interface=weighted, backward=backward),
             )
-        core = block.fit(*sets, source, weighted, backward)
+        core = block.fit(*sets, task, weighted, backward)
         data = core.data.permute(2, 1, 0) if backward else core.data
         data = apply_left(_solver(weighted, damping), data)
         if step + 1 == d:
@@ -108,8 +110,8 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool, requested: bool)
         )
         count = control.count(block.k - backward, sampled, not limited)
         room = _room(skeleton, len(side[step + 1]), most)
-        clear = needed(sampled, max(DEPTH * control.bond_tolerance, source.floor, source.noise / 2))
-        spare = min(count, spare_rows(after.gaps(backward))) if source.failures else 0
+        clear = needed(sampled, max(DEPTH * control.bond_tolerance, source.precision.floor, source.precision.noise / 2))
+        spare = min(count, after.spare_rows(backward))
         rank = min(clear, room, max(count, len(side[step + 1]) - spare))
         count += spare
         if requested:  # the rows were chosen before these directions were seen, so some must be spare
@@ -119,12 +121,13 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool, requested: bool)
         if clear == len(sampled):
             rank = min(rank, control.most_rank(block.k - backward, sampled))
         core = core.holding(vectors[:, :rank].unflatten(0, data.shape[:2]))
-        most_rows = min(room, max(count, len(side[step + 1])) + rank * (source.outputs or 1))
+        most_rows = min(room, max(count, len(side[step + 1])) + rank * (source.grid.outputs or 1))
         interface = skeleton.grow(step, backward, interface, core, block.mode.points, count, most_rows)
         train.append(core)
         budget_bound |= room < count
         cut_off.append(rank < clear or (rank == len(sampled) and not limited))
-        # Noise is only a guess where every direction is kept, so it must be harmless, or be tested by the next sweep.
+        # If every direction is kept, the last singular value stands in for the residual. That is safe if it is small,
+        # or if there are spare rows by which the next sweep can correct it.
         guessed = cut_off[-1] and (sampled[-1] <= control.bond_tolerance or len(interface) > rank)
         unexplained = math.hypot(*sampled[rank:]) if rank < len(sampled) else sampled[-1] * guessed
         damping = [DAMPING * min(1.0, unexplained / value) if value else 0.0 for value in sampled[:rank]]
@@ -146,4 +149,4 @@ def _solver(interface: Tensor, damping: list[float]) -> Tensor:
 
 def _room(skeleton: Skeleton, held: int, price: int) -> int:
     """The most rows that the budget allows at a bond which has `held`, at `price` each."""
-    return held + skeleton.spare() // price if skeleton.source.budget.binds else UNLIMITED
+    return int(min(UNLIMITED, held + skeleton.spare() / price))

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.train import entries
-from ..sample_log import Sampled, SampleLog
+from ..._source.source import Source
+from ..misfits import Sampled
 
 LIKE = 0.3  # of a point's error; a window that shows so much of it explains it
 
 
-def trace(log: SampleLog, canonical: Canonical, blocks: Sequence[Sampled], points: Tensor) -> Tensor:
+def trace(source: Source, canonical: Canonical, blocks: Sequence[Sampled], points: Tensor) -> Tensor:
     """Points with two indices of one of `points` between a held row and column, at which the train is as wrong.
 
     Such a pivot adds to one bond, where the point itself would add to all. The worst come first. There are none if
@@ -41,7 +42,7 @@ def trace(log: SampleLog, canonical: Canonical, blocks: Sequence[Sampled], point
         )
         for k in range(d - 1)
     ]
-    both = log.source.journal.replay("traces", torch.cat([points[:1], *moved]))
-    errors = (entries(canonical.left, both) - log.at(both)).abs() / canonical.leverage_scale(both)
+    both = source.journal.replay("traces", torch.cat([points[:1], *moved]))
+    errors = (entries(canonical.left, both) - source.at(both, noted=True)).abs() / canonical.leverage_scale(both)
     worst, order = errors[1:].sort(descending=True, stable=True)
-    return log.source.journal.replay("traced", both[1:][order[worst >= LIKE * errors[0]]])
+    return source.journal.replay("traced", both[1:][order[worst >= LIKE * errors[0]]])

@@ -5,16 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-
 from ..._algebra.canonical import Canonical
-from ..check import CHECK_SHARE, LEAST_CHECK, MARGIN, Check, Proposal
-from ..sample_log import SampleLog
+from ..check import MARGIN, Check, Proposal
+from ..pace import FIRST_POINTS, MOST_CHECK
 from ..task import Task
-
-FIRST_POINTS = 32  # enough to show the values' kind and to pick a start
-BUDGET_CHECKS = 40  # a check takes at most one part in so many of a budget, since a run makes several
-MOST_CHECK = 8  # times as many points, where the verdict is in doubt
 
 
 class Estimate(NamedTuple):
@@ -25,28 +19,27 @@ class Estimate(NamedTuple):
 class Validation:
     """Holds the latest `check`, and the points of all earlier ones."""
 
-    def __init__(self, task: Task, log: SampleLog) -> None:
-        self._task, self._log, self._source = task, log, task.source
-        self.check = Check(task.source, task.sampler)
-        self._pooled = Check(task.source, task.sampler)
+    def __init__(self, task: Task) -> None:
+        self._task, self._source = task, task.source
+        self.check = Check(task)
+        self._pooled = Check(task)
 
     @property
     def size(self) -> int:
         """The points of the next check."""
-        budget = self._source.budget
-        full = min(self._source.evaluation.min_batch, 2 * LEAST_CHECK)
-        wanted = max(LEAST_CHECK, full, self._task.least_check, int(CHECK_SHARE * self._source.used))
-        return min(wanted, max(FIRST_POINTS, (budget.limit or 0) // BUDGET_CHECKS)) if budget.binds else wanted
+        return self._task.pace.check(self._source.samples.count)
 
     def start(self) -> None:
-        """The first check: the evenly spread points that are paid for, or else a few new ones."""
-        source, paid = self._source, self._log.paid.spread
-        if self._task.state is None and 2 * self._log.spread_count > FIRST_POINTS:
-            self.check.take(torch.cat(paid))
-            return
-        wanted = min(source.evaluation.min_batch, 2 * LEAST_CHECK, source.budget.available() // 4)
-        if count := int(min(max(FIRST_POINTS, wanted), source.budget.available())):
+        """The first check: the evenly spread points that are paid for; or a few new ones, which no input has seen."""
+        source, samples = self._source, self._source.samples
+        if self._task.start is None and 2 * samples.spread_count > FIRST_POINTS:
+            self.check.take(samples.spread())
+        elif (count := self._task.pace.first_points(source.budget.available())) > 0:
             self._extend(self.check, count)
+
+    def take_exact(self, check: Check) -> None:
+        """A check of the whole grid takes the place of all others."""
+        self.check = check
 
     def estimate(
         self, train: Canonical, proposals: Sequence[Proposal], tolerance: float, count: int | None = None
@@ -55,7 +48,7 @@ class Validation:
 
         A given `count` is the evaluations to spend, so points that are paid for already come on top.
         """
-        check = Check(self._source, self._task.sampler, proposals)
+        check = Check(self._task, proposals)
         self._extend(check, count or self.size, unused=count is not None)
         self.check, most = check, MOST_CHECK * len(check.points)
         while True:
@@ -74,7 +67,5 @@ class Validation:
         return Estimate(error, bound)
 
     def _extend(self, check: Check, count: int, unused: bool = False) -> None:
-        held, spread = len(check.points), len(check.spread_points)
-        check.extend(count, unused=unused)
-        self._log.note(check.points[held:], check.values[held:])
-        self._log.paid.spread.append(check.spread_points[spread:])
+        held = len(check.points)
+        check.extend(count, unused=unused).note(held)

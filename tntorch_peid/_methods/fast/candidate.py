@@ -59,7 +59,9 @@ class Candidate:
 
     @functools.cached_property
     def _split(self) -> tuple[Canonical, float]:
-        tolerance = max(self.task.source.floor, NEGLIGIBLE * self.enough / math.sqrt(len(self.fusion.modes) - 1))
+        tolerance = max(
+            self.task.source.precision.floor, NEGLIGIBLE * self.enough / math.sqrt(len(self.fusion.modes) - 1)
+        )
         return self.fusion.split_train(self.train, self.backward, tolerance)
 
     @property

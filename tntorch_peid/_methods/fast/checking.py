@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from ..._algebra.canonical import normalised
-from ..._algebra.linalg import apply_left, squared_lengths
+from ..._algebra.linalg import TINY, apply_left, squared_lengths
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import IN_CACHE, LEAST_STEP, Train, reverse
 from ..check import MARGIN, Check
+from ..pace import MOST_CHECK
 from ..target import SURPRISE
 from .candidate import Candidate
 
 KINDS = 4  # of points; see `straying`
-MOST_CHECK = 4  # times as many points, where the verdict is in doubt
-TINY = 1e-300  # makes the odds even where the train is zero
 
 
 def checked(candidate: Candidate, count: int) -> tuple[Check, Candidate]:
@@ -29,9 +28,9 @@ def checked(candidate: Candidate, count: int) -> tuple[Check, Candidate]:
     The points are doubled while they leave open whether that error is low enough.
     """
     source, sampler, train, size = candidate.task.source, candidate.task.sampler, candidate.train, candidate.size
-    check, law, entries, most = Check(source, sampler), normalised(reverse(train)), [], MOST_CHECK * count
+    check, law, entries, most = Check(candidate.task), normalised(reverse(train)), [], MOST_CHECK // 2 * count
     while True:
-        source.memory.require("Lower val_size", indices=(len(check.points) + count) * len(source.shape))
+        source.memory.require("Lower val_size", indices=(len(check.points) + count) * len(source.grid.shape))
         drawn = straying(law, count, sampler)
         points = candidate.fusion.split(drawn.points if candidate.backward else drawn.points.flip(1))
         entries.append(drawn.entries * size)
@@ -85,7 +84,7 @@ def straying(train: Train, count: int, sampler: Sampler) -> Drawn:
 def _step(data: Tensor, state: Tensor, strays: Tensor, anywhere: Tensor, marks: Tensor) -> tuple[Tensor, ...]:
     """The unit rows of the next state, the indices, their odds, and the sums of the odds."""
     options = apply_left(state, data)
-    odds = squared_lengths(options).add_(TINY)
+    odds = squared_lengths(options).add_(TINY)  # even odds where the train is zero
     running = odds.cumsum(1)
     total = running[:, -1:].clone()
     index = torch.where(strays, anywhere, torch.searchsorted(running, marks * total))

@@ -89,5 +89,5 @@ class Control:
         return replace(self, least_error=math.inf, idle=0, spare=self.spare + MORE, searches_in_noise=searches)
 
     def gives_up(self, action: Action) -> bool:
-        """Whether a search's finds are not to be followed. Noise has finds without end."""
+        """Whether a search's finds are not to be followed. In noise, there are always some."""
         return action is Action.STALLED_AGAIN or self.searches_in_noise >= IDLE_CHECKS

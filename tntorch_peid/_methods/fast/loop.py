@@ -14,16 +14,17 @@ from torch import Tensor
 from ..._algebra.fusion import Fusion
 from ..._algebra.indices import crossed
 from ..._algebra.linalg import norm, ratio
-from ..._algebra.train import Train, ranks_of, reverse
+from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget, OverMemory
 from ..._source.blocks import Blocks
-from ..._source.budget import Reserve
+from ..._source.budget import Reserve, parameters
 from ..._source.direct import DirectSource
-from ..check import HALVED, Check
+from ..._source.domain import TrainsDomain
+from ..check import HALVED, WORST_POINTS, Check
 from ..incumbent import Incumbent
-from ..sample_log import SampleLog
 from ..search.ascent import large_value
-from ..task import Action, Outcome, Task, entry, judged, showing
+from ..stop import Stop
+from ..task import Action, Outcome, Task, entry, judged
 from ..whole_grid import whole_grid
 from .candidate import Candidate
 from .checking import checked, outliers
@@ -35,25 +36,19 @@ from .sweeper import Sweeper
 SMALL_GRID = 2**14  # entries; TT-SVD of so many takes no longer than a sweep and a search
 WHOLE_GRID = 4  # times the samples so far, which is about the time of one more sweep and search
 GROUP = 8  # points of neighbouring modes that are swept as one; more cost more in values than they save in steps
-CHECK = 256  # points, for an error to within about 10%
-BUDGET_CHECKS, FEWEST_POINTS = 20, 16  # a check takes at most one part in so many of a budget, but so many points
-NEW_ANCHORS = 4  # from the hints, or from one check
 
 
 def fast(task: Task) -> Outcome:
     run = Run(task)
-    task.latest.result = lambda: run.outcome("running")
-    task.source.before_request = showing(task, run.preview)
+    task.monitor.follow(run.preview)
     try:
         return run.to_the_end()
     except OverBudget:
-        return run.cut_short("max_evals")
+        return run.cut_short(Stop.MAX_EVALS)
     except OverMemory:
         if not run.has_train:
             raise
-        return run.cut_short("memory")
-    finally:
-        task.source.before_request = None
+        return run.cut_short(Stop.MEMORY)
 
 
 class Run:
@@ -63,10 +58,18 @@ class Run:
         source = task.source
         assert isinstance(source, DirectSource)
         self._task, self._source, self._target, self._budget = task, source, task.target, source.budget
-        self._fusion = Fusion(source.shape, 0 if source.budget.binds else GROUP, source.device)
-        self._log, self._incumbent = SampleLog(source), Incumbent.of(task)
-        self._check = self._spread = Check(source, task.sampler)  # the latest, and the first
-        self._finder = Finder(task, self._log, self._spread, task.start is None and not source.argument_ranks)
+        least = parameters(source.grid.shape, ranks_of(task.start) if task.start else task.target.least_ranks)
+        self._fusion = Fusion(
+            source.grid.shape, 0 if task.pace.sees_the_budget(source, least) else GROUP, source.grid.device
+        )
+        self._incumbent = Incumbent.of(task)
+        self._check = self._spread = Check(task)  # the latest, and the first
+        domain = source.grid.domain
+        # The highest rank of each train whose entries are the arguments.
+        self._argument_ranks = (
+            [max(map(len, cores)) for cores in domain.trains] if isinstance(domain, TrainsDomain) else []
+        )
+        self._finder = Finder(task, self._spread, task.start is None and not self._argument_ranks)
         self._best: Candidate | None = None  # among those that were checked
         self._unchecked: Candidate | None = None
         self._hinted: Tensor | None = None  # the values at the hints
@@ -82,7 +85,7 @@ class Run:
         if self._whole_grid_is_within(SMALL_GRID) or len(self._fusion.groups) == 1:
             return self._of_whole_grid()
         anchors = self._first_anchors()
-        control = Control.of(target, source.rounding_error(), max(self._fusion.shape), source.argument_ranks)
+        control = Control.of(target, source.precision.rounding_error(), max(self._fusion.shape), self._argument_ranks)
         with self._keeping(check=True):
             sweeper = Sweeper(self._task, Blocks(source, self._fusion), control, anchors, self._incumbent.input)
         missed = anchors[:0]  # where a check or a search has shown a train to be wrong
@@ -95,26 +98,26 @@ class Run:
             if swept.tail:
                 continue
             latest, gain = self._measure(self._unchecked)
-            anchors = outliers(latest, self._check, NEW_ANCHORS * (not control.oversamples))
+            anchors = outliers(latest, self._check, WORST_POINTS * (not control.oversamples))
             action, control = control.after_check(latest, gain, len(anchors) > 0)
             self._note("check", action.value, latest.train, latest.error)
             if action not in (Action.REFINE, Action.OVERSAMPLE):
                 if not len(anchors := self._finds(swept, missed)):
-                    return self._finish("precision" if action is Action.CONVERGED else "stalled")
+                    return self._finish(Stop.PRECISION if action is Action.CONVERGED else Stop.STALLED)
                 if control.gives_up(action):
-                    return self._finish("stalled", clean=False)
+                    return self._finish(Stop.STALLED, clean=False)
                 control = control.after_find()
-            if not control.oversamples and self._whole_grid_is_within(WHOLE_GRID * source.used):
+            if not control.oversamples and self._whole_grid_is_within(WHOLE_GRID * source.samples.count):
                 with suppress(OverMemory):
                     return self._of_whole_grid()
             if len(anchors):
                 sweeper.anchor(anchors, swept)
                 missed = torch.cat([missed, anchors])
-        return self.outcome("max_iter")
+        return self.outcome(Stop.MAX_ITER)
 
     def _whole_grid_is_within(self, count: int) -> bool:
         affordable = self._budget.available(Reserve(len(self._task.hints), self._likely_ranks))
-        return math.prod(self._source.shape) <= count and math.prod(self._source.grid_shape) <= affordable
+        return math.prod(self._source.grid.shape) <= count and math.prod(self._source.grid.sizes) <= affordable
 
     def _of_whole_grid(self) -> Outcome:
         (check, train), hints = whole_grid(self._task), self._task.hints
@@ -122,39 +125,37 @@ class Run:
         self._check, self._incumbent, self._best, self._unchecked = check, incumbent, None, None
         self._note("check", "whole grid", train.left, incumbent.error)
         self._hinted = self._source.at(hints) if len(hints) else None
-        return self._finish("precision")
-
-    @property
-    def _check_size(self) -> int:
-        wanted, limit = max(CHECK, self._task.least_check), self._budget.limit
-        return wanted if limit is None else min(wanted, max(FEWEST_POINTS, limit // BUDGET_CHECKS))
+        return self._finish(Stop.PRECISION)
 
     @property
     def _likely_ranks(self) -> list[int]:
         """Those of the result, whose gradient a budget must keep affordable."""
         train = self._task.start
-        if self._budget.binds and (latest := self._unchecked or self._best) is not None:
-            train = reverse(latest.train) if latest.backward else latest.train
+        is_owed = self._budget.limit is not None and self._budget.owes_gradient
+        if is_owed and (latest := self._unchecked or self._best) is not None:
+            train = latest.unrounded.left
         return self._incumbent.reserved(self._target.likely_ranks(train) or self._target.least_ranks)
 
     def _keeping(self, check: bool) -> AbstractContextManager[None]:
         """The gradient stays affordable, and perhaps the next check."""
-        return self._budget.keeping(self._check_size * check, self._likely_ranks)
+        return self._budget.keeping(self._task.pace.fast_check * check, self._likely_ranks)
 
     def _first_anchors(self) -> Tensor:
         """The largest of some evenly spread values, which are also the first check; and the largest hints."""
         source, sampler, hints = self._source, self._task.sampler, self._task.hints
-        points = source.measure.spread(int(max(1, min(self._check_size, self._budget.available() / 2))), sampler)
+        points = source.grid.measure.spread(
+            int(max(1, min(self._task.pace.fast_check, self._budget.available() / 2))), sampler
+        )
         values = self._spread.add(points, points.new_ones(len(points), dtype=torch.float64), 1).values
-        self._log.note(points, values)
+        source.samples.note(points, values)
         anchors = points[values.abs().argmax(), None]
         # The search will compare the train with the entries at which given pivots cross.
         if crossings := list(map(crossed, *self._task.pivots or ([], []))):
-            self._log.at(torch.cat(crossings).to(source.device))
+            source.at(torch.cat(crossings).to(source.grid.device), noted=True)
         if len(hints):
-            self._hinted = self._log.at(hints)
-            anchors = torch.cat([anchors, hints[self._hinted.abs().argsort()[-NEW_ANCHORS:]]])
-        return large_value(self._log, sampler, anchors) if source.all_zero else anchors
+            self._hinted = source.at(hints, noted=True)
+            anchors = torch.cat([anchors, hints[self._hinted.abs().argsort()[-WORST_POINTS:]]])
+        return large_value(self._task, anchors) if source.samples.all_zero else anchors
 
     @functools.cached_property
     def _scatter(self) -> float:
@@ -169,16 +170,16 @@ class Run:
         It has seen more than that train, rare features too, so it takes its place unless it is clearly worse.
         """
         with self._keeping(check=False):
-            count = int(max(1, min(self._check_size, self._budget.available())))
+            count = int(max(1, min(self._task.pace.fast_check, self._budget.available())))
             check, latest = checked(latest.with_tolerance(), count)
-        self._log.note(check.points, check.values)
+        self._source.samples.note(check.points, check.values)
         best, gain = self._best, math.inf
         if best is not None and latest.bound > latest.enough and HALVED * latest.error > best.error:
             best = best.judged_by(check)
             gain = best.error / latest.error
         self._best = best = latest if best is None or gain * self._target.worthwhile > 1 else best
         self._check, self._unchecked, self._checks = check, None, self._checks + 1
-        self._source.evaluation.progress.show_error(best.error)
+        self._task.monitor.show_error(best.error)
         return latest, gain
 
     def _finds(self, swept: Swept, missed: Tensor) -> Tensor:
@@ -189,10 +190,10 @@ class Run:
         self._note("search", f"found by {probe}" if len(finds) else "clean", cut, error)
         return finds
 
-    def _finish(self, otherwise: str, clean: bool = True) -> Outcome:
+    def _finish(self, otherwise: Stop, clean: bool = True) -> Outcome:
         return judged(self._task, self.outcome(otherwise), clean)
 
-    def cut_short(self, reason: str) -> Outcome:
+    def cut_short(self, reason: Stop) -> Outcome:
         """No verdict, since no search was clean. The last sweep gets the check that was kept affordable."""
         if self._unchecked is not None:
             with suppress(OverBudget, OverMemory):
@@ -201,9 +202,9 @@ class Run:
         return self.outcome(reason)
 
     def preview(self) -> Outcome | None:
-        return self.outcome("running") if self.has_train or (self._task.start and len(self._check.values)) else None
+        return self.outcome(Stop.RUNNING) if self.has_train or (self._task.start and len(self._check.values)) else None
 
-    def outcome(self, reason: str) -> Outcome:
+    def outcome(self, reason: Stop) -> Outcome:
         """It takes no sample and no random draw, and changes nothing. An unchecked train competes on the old points."""
         incumbent, best = self._incumbent, self._best
         if self._unchecked is not None:

@@ -10,15 +10,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._algebra.linalg import cutoff, needed
-from ..target import NEAR, UNLIMITED
+from ..target import NEAR, ROWS_PER_RANK, SPARE_ROWS, UNLIMITED
 from .control import Control
 
 # Shares of a bond's tolerance. Directions down to the first get rows. Those down to the second are kept where there
 # are rows to spare, since they show LU where the next ones lie.
 USEFUL, FAINT = 0.25, 1e-4
 SPARE_COLUMNS = 2, 1 / 16  # so many and this share; a bond with fewer may have directions that its columns do not show
-SPARE_ROWS = 2  # the fewest beyond the rank and the anchors
-ROWS_PER_DIRECTION = 1.125, 3  # for a smooth function, and for a fit to noise
+ROWS_PER_DIRECTION = 1.125  # for a smooth function
 UNEVEN = 1.2  # noise whose size varies with the point has a wider spectrum than white noise
 ABOVE_QUARTILE = 2  # for rounding errors, where a few of them do no harm, and the median may still be signal
 
@@ -43,7 +42,7 @@ class Rule:
 
     def rows(self, k: int, rank: int) -> int:
         spare = max(self.control.spare, self.oversampling[k]) + self.anchors
-        return min(self.most, int(ROWS_PER_DIRECTION[self.control.oversamples] * rank) + spare)
+        return min(self.most, int((ROWS_PER_RANK if self.control.oversamples else ROWS_PER_DIRECTION) * rank) + spare)
 
     def bond(self, k: int, values: Sequence[float], height: int, columns: int) -> Bond:
         """From the relative singular `values` of a fitted block of this shape.

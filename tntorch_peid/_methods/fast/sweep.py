@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import apply_left, shares
+from ..._algebra.linalg import TINY, apply_left, shares
 from ..._algebra.train import Core, Train
 from ..._source.patch import Selection
 from ..search.scene import Sets
@@ -18,7 +18,6 @@ from .sets import Chooser, Side
 
 FACTORISED = 3  # arrays of a block's size that are alive at once: it, its fit and the candidate rows
 TRAINS = 10  # that a run holds: the last and the best sweep's, their orthogonal forms and their roundings
-TINY = 1e-290  # a singular value at rounding error of this one still has a reciprocal
 
 
 @dataclass(frozen=True)
@@ -57,12 +56,12 @@ class Swept:
                 values.append(block.flatten()[where])
         return torch.cat(points), torch.cat(values)
 
-    def sets(self) -> Sets:
-        """For the search. Inside a group, they are the beginnings of the rows after it, and the columns likewise."""
+    def sets(self, scale: float) -> Sets:
+        """For a search of this `scale`. Inside a group, the rows are the beginnings of those after it."""
         blocks, rows, columns, counts = self.chooser.blocks, [], [], []
         ours, theirs = ([_by_leverage(side) for side in sides] for sides in (self.sides, self.columns))
         before, after = (theirs[::-1], ours[::-1]) if self.chooser.backward else (ours, theirs)
-        modes, share = blocks.fusion.modes, blocks.source.effort / sum(block.numel() for block in self.blocks)
+        modes, share = blocks.fusion.modes, scale / sum(block.numel() for block in self.blocks)
         anywhere = self.chooser.sampler.uniform(modes, 1)
         last, first = before[-1], after[0]  # no set lies beyond these, so a random point completes them
         longer = [*before[1:], torch.cat([last, anywhere[:, last.shape[1] :].expand(len(last), -1)], 1)]

@@ -68,13 +68,13 @@ class Sweeper:
             trains = [left_orthogonal(reverse(from_cores(cores, source.dtype))) for cores in self._blocks.trains]
             guide = left_orthogonal(functools.reduce(add, trains)) if len(trains) > 1 else trains[0]
         else:
-            guide = constant(fusion.shape[::-1], 1, source.dtype, source.device)
+            guide = constant(fusion.shape[::-1], 1, source.dtype, source.grid.device)
         is_fixed = not (task.target.promises_eps or task.target.eps)
         ranks = rule.caps if is_fixed else map(min, ranks_of(guide), rule.caps)
         fewest = [FIRST_COLUMNS * (start is None)] * len(rule.caps)
         pivots = None
         if (given := task.pivots or task.cross_pivots) is not None:
-            nested = closed(mirrored([columns.to(source.device) for columns in given.right]))
+            nested = closed(mirrored([columns.to(source.grid.device) for columns in given.right]))
             pivots = [nested[-1 - k].flip(1) for k in reversed(fusion.bonds)]
             fewest = [len(own) + len(self._anchors) for own in pivots]
         expected = (rank + max(int(rank * HEADROOM[is_fixed]), LEAST_HEADROOM * is_fixed) + 1 for rank in ranks)
@@ -84,9 +84,9 @@ class Sweeper:
 
     @property
     def _prices(self) -> list[int]:
-        """The evaluations that a fibre of each mode takes. Under a budget, each mode is a group of its own."""
-        shape = self._blocks.fusion.shape
-        return shape if self._task.source.outputs is None else [*shape[:-1], 1]
+        """The evaluations that a fibre of each group takes. All outputs share one."""
+        *shape, last = self._blocks.fusion.shape
+        return [*shape, last // (self._task.source.grid.outputs or 1)]
 
     def _chooser(self, backward: bool) -> Chooser:
         return Chooser(self._blocks, self._task.sampler, self._anchors, backward)
@@ -95,4 +95,6 @@ class Sweeper:
         task, fusion, order = self._task, self._blocks.fusion, -1 if backward else 1
         caps = [task.target.ranks[k] for k in fusion.bonds[::order]]
         oversampling = [task.oversampling[k] if task.oversampling else 0 for k in fusion.bonds[::order]]
-        return Rule(control, fusion.shape[::order], caps, oversampling, task.source.precision, len(self._anchors), most)
+        return Rule(
+            control, fusion.shape[::order], caps, oversampling, task.source.precision.eps, len(self._anchors), most
+        )

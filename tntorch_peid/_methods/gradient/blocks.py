@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..._algebra.canonical import Canonical
 from ..._algebra.indices import empty_prefix, extended
 from ..._algebra.linalg import apply_left, left_singular, pseudo_inverse, strong_rows
 from ..._algebra.oversampling import Oversampled
 from ..._algebra.sampling import Sampler
 from ..._source.patch import Patch
 from ..._source.source import Source
+from .gaps import completed
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Side:
 
     @classmethod
     def first(cls, source: Source) -> Side:
-        return cls(empty_prefix(source.device), Oversampled.first(source.dtype, source.device))
+        return cls(empty_prefix(source.grid.device), Oversampled.first(source.dtype, source.grid.device))
 
     def following(self, data: Tensor, count: int, sampler: Sampler) -> Side:
         chosen, size = self.chosen.following(data, count, sampler), data.shape[1]
@@ -44,29 +45,36 @@ def block_price(rows: int, size: int, columns: int, pivots: int) -> int:
     return min(rows * size * columns, (pivots + width) * size + rows * width * columns)
 
 
-def block_with_graph(source: Source, rows: Side, columns: Side, rank: int) -> Tensor:
-    """The (rows, n, columns) values. The first `rank` directions of the rows are about those of the result.
+def block_with_graph(source: Source, train: Canonical, rows: Side, columns: Side, rank: int) -> Tensor:
+    """The (rows, n, columns) values. The first `rank` directions of the rows are about those of the result, `train`.
 
     A long mode is sampled at only as many indices as there are rows, and interpolated in a basis of its fibres. What
     that basis lacks is taken from the whole fibres at the pivots, so a change of one core alone is still exact.
     """
+
+    def sampled(*patches: Patch) -> list[Tensor]:
+        blocks, tolerance = source.sample_anew(patches), source.precision.rounding_error()
+        if not source.samples.has_failures:
+            return blocks
+        return [completed(block, patch, train, tolerance) for block, patch in zip(blocks, patches, strict=True)]
+
     left, right = rows.index, columns.index.flip(1)
-    shape = len(left), source.shape[left.shape[1]], len(right)
+    shape = len(left), source.grid.shape[left.shape[1]], len(right)
     bases, width = (rows.chosen.interface[:, :rank], columns.chosen.interface), max(shape[0], shape[2])
-    paid = *shape[:2], shape[2] if left.shape[1] + 1 < len(source.grid_shape) else 1  # outputs share an evaluation
+    paid = *shape[:2], shape[2] if left.shape[1] + 1 < len(source.grid.sizes) else 1  # outputs share an evaluation
     if block_price(*paid, bases[0].shape[1] * bases[1].shape[1]) == math.prod(paid):
-        return sampled_anew(source, [Patch.block(left, shape[1], right)])[0]
+        return sampled(Patch.block(left, shape[1], right))[0]
     (i, to_rows), (j, to_columns) = map(_interpolation, bases)
-    a, c = (torch.arange(width, device=source.device) % count for count in (shape[0], shape[2]))
+    a, c = (torch.arange(width, device=source.grid.device) % count for count in (shape[0], shape[2]))
     patches = [Patch.block(left[i], shape[1], right[j]), Patch.fibres(left[a], shape[1], right[c])]
-    fibres, further = sampled_anew(source, patches)
+    fibres, further = sampled(*patches)
     u, v = rows.chosen.weights, columns.chosen.weights
     known = [
         (fibres.detach() * u[i, None, None] * v[j]).transpose(0, 1).flatten(1),
         further.detach()[:, :, 0].T * u[a] * v[c],
     ]
     points, to_mode = _interpolation(left_singular(torch.cat(known, 1))[0][:, :width])
-    slices = sampled_anew(source, [Patch.block(left, points, right)])[0]
+    slices = sampled(Patch.block(left, points, right))[0]
     return to_mode @ slices + apply_left(to_rows, fibres - to_mode @ fibres[:, points]) @ to_columns.T
 
 
@@ -74,14 +82,3 @@ def _interpolation(basis: Tensor) -> tuple[Tensor, Tensor]:
     """Well-conditioned rows of `basis`, and the matrix that takes values there to all rows."""
     points = strong_rows(basis)
     return points, basis @ pseudo_inverse(basis[points])
-
-
-def sampled_anew(source: Source, patches: Sequence[Patch]) -> list[Tensor]:
-    """`Source.sample_anew`, but an error if a cache holds other values."""
-    blocks = source.sample_anew(patches)
-    if source.evaluation.samples is not None and not source.agrees_with_memo(patches, blocks):
-        raise ValueError(
-            "cache holds other values than the function now returns, as happens when its parameters "
-            "have moved. Use a new SampleCache, or a new name, for each set of parameters."
-        )
-    return blocks

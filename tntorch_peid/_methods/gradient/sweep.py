@@ -37,29 +37,29 @@ def cores_with_graph(train: Train, task: Task, spectra: Spectra) -> list[Tensor]
     """
     source = task.source
     own = Canonical.of(left_orthogonal([core.projected(None) for core in train]))
-    least = cutoff(VALUE_ROUNDOFFS * source.precision, DIVISION_STEPS)
-    ranks = feasible_ranks([needed(values, least) for values in own.spectra], source.shape)
+    least = cutoff(VALUE_ROUNDOFFS * source.precision.eps, DIVISION_STEPS)
+    ranks = feasible_ranks([needed(values, least) for values in own.spectra], source.grid.shape)
     counts = row_counts(source, ranks, spectra, task.oversampling)
 
     columns = [Side.first(source)]
     for core, count in zip(truncated(reverse(own.left), ranks[::-1])[0], counts[::-1], strict=False):
         columns.append(columns[-1].following(core.data, count, task.sampler))
-    wide, rows, blocks = _sweep(task, columns[::-1], ranks, counts, least)
+    wide, rows, blocks = _sweep(task, own, columns[::-1], ranks, counts, least)
     changes = projected(_oblique_projection(wide, rows, columns, blocks), own, least)
     return [(core.data + change) * math.sqrt(core.size) for core, change in zip(own.left, changes, strict=True)]
 
 
 def _sweep(
-    task: Task, columns: Sequence[Side], ranks: Sequence[int], counts: Sequence[int], least: float
+    task: Task, own: Canonical, columns: Sequence[Side], ranks: Sequence[int], counts: Sequence[int], least: float
 ) -> tuple[Canonical, list[Side], list[Tensor]]:
     """The wider train, the rows before each of its cores, and their blocks."""
     source, train, blocks = task.source, [], []
     rows = [Side.first(source)]
     for k, other in enumerate(columns):
-        blocks.append(block := block_with_graph(source, rows[k], other, [1, *ranks][k]))
+        blocks.append(block := block_with_graph(source, own, rows[k], other, [1, *ranks][k]))
         fitted = apply_left(rows[k].solver, block.detach())
         if k + 1 == len(columns):
-            train.append(Core(fitted / math.sqrt(source.shape[k])))
+            train.append(Core(fitted / math.sqrt(source.grid.shape[k])))
             break
         basis, values = left_singular((fitted * other.chosen.weights).flatten(0, 1))
         # Half of the spare rows buy directions. Smooth functions do better with more, and rough ones with fewer.

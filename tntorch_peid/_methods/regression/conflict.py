@@ -13,7 +13,7 @@ from ..._algebra.linalg import norm, ratio
 from ..task import Data
 from .coverage import Gaps, distinct_values
 from .features import Features, Polynomials
-from .model import FEWEST, FIRST, LEAST_ERROR, posterior_variances, regress
+from .model import FIRST, LEAST_ERROR, TOO_FEW, posterior_variances, regress
 from .probes import Probes
 from .rows import merged
 
@@ -36,7 +36,7 @@ class _Test(NamedTuple):
 
 
 def conflict(given: Data, own: Data, modes: Sequence[Polynomials], probes: Probes, eps: float) -> Conflict:
-    """Between the `given` data and the run's `own` scattered rows. An error of `eps` is no news."""
+    """Between the `given` data and the run's `own` scattered rows. A difference below `eps` is no conflict."""
     if not len(given.runs) or not len(own.runs):
         return Conflict()
     ours, theirs = _test(own, given, modes, probes, eps), _test(given, own, modes, probes, eps)
@@ -48,7 +48,7 @@ def _test(known: Data, tested: Data, modes: Sequence[Polynomials], probes: Probe
     """The model of the first `known` rows says nothing if they are very few, or leave gaps."""
     known = known.take(slice(FIRST.points))
     known, count = merged(known, len(known.runs), modes)
-    if count <= FEWEST or any(Gaps.of(known.places, modes)):
+    if count <= TOO_FEW or any(Gaps.of(known.places, modes)):
         return _Test()
     model = regress(Features(modes, distinct_values(known.places, modes)), known, count, probes)
     assert model is not None

@@ -14,7 +14,7 @@ from .features import DEGREES, Polynomials
 
 SAME, CLUSTERED = 1e-6, 0.05  # standard deviations, within which values are equal, and show next to no new degree
 REPEATS = 2  # rows for each level, from which on the levels are a design and not just few rows
-NARROW, FEWEST = 0.25, 8  # of a mode's probability; and the rows whose span falls below it once in 2,000 designs
+NARROW, SPAN_ROWS = 0.25, 8  # of a mode's probability; and the rows whose span falls below it once in 2,000 designs
 DEPENDENT = 0.1  # of the least singular value that independent columns have
 CROWDED = 0.7  # columns for each row, beyond which some of them are dependent by chance
 INVOLVED = 0.02  # of the largest squared weight in the dependences, from which on a mode has a part in them
@@ -43,9 +43,9 @@ class Gaps(NamedTuple):
         narrow = [
             k
             for k, (mode, low, high) in enumerate(zip(modes, *places.aminmax(dim=0), strict=True))
-            if count >= FEWEST and _probability(mode, low, high) < NARROW
+            if count >= SPAN_ROWS and _probability(mode, low, high) < NARROW
         ]
-        return cls(few, narrow, _dependent(places) if count >= FEWEST else [])
+        return cls(few, narrow, _dependent(places) if count >= SPAN_ROWS else [])
 
 
 def distinct_values(places: Tensor, modes: Sequence[Polynomials]) -> list[int]:

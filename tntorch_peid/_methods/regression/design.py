@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from ..._algebra.sampling import arcsine
-from ..sample_log import SampleLog
+from ..._errors import OverBudget
+from ..._source.budget import Reserve
+from ..._source.samples import MOST_SAMPLES
+from ..._source.source import Source
+from ..gradient.counts import least_price
+from ..pace import FIRST_POINTS
 from ..task import Task
-from .rows import MOST_SAMPLES
-
-FIRST_VALUES = 32  # enough to show whether most points fail, and whether a gradient is owed
 
 
 def design_points(task: Task, count: int, outlying: bool = False) -> Tensor:
@@ -21,42 +23,61 @@ def design_points(task: Task, count: int, outlying: bool = False) -> Tensor:
 
     `outlying` ones are moved all the way, twice, and so lie near the corners.
     """
-    fractions = task.sampler.sobol(count, len(task.source.shape))
+    fractions = task.sampler.sobol(count, len(task.source.grid.shape))
     moved = arcsine(fractions)
-    points = task.source.measure.quantiles(arcsine(moved) if outlying else (fractions + moved) / 2)
-    points = task.source.measure.trimmed(points)
+    points = task.source.grid.measure.quantiles(arcsine(moved) if outlying else (fractions + moved) / 2)
+    points = task.source.grid.measure.trimmed(points)
     return task.source.journal.replay("design", points)
+
+
+def sample_evenly(source: Source, points: Tensor) -> None:
+    """Evaluate points that the measure has drawn, and list them as such."""
+    values = source.at(points, noted=True)
+    source.samples.note_spread(points)
+    source.samples.require_mostly_working(values)
 
 
 class Design:
     """The hints and then one sequence of `design_points`, which a run pays for in parts."""
 
-    def __init__(self, task: Task, log: SampleLog, coming: Tensor | None = None) -> None:
-        self._task, self._log, self._coming = task, log, coming
+    def __init__(self) -> None:
+        self._coming: Tensor | None = None  # in the domain's order, since a run may change its own
 
-    def reordered(self, task: Task, log: SampleLog, columns: Sequence[int]) -> Design:
-        return Design(task, log, None if self._coming is None else self._coming[:, list(columns)])
-
-    @property
-    def room(self) -> int:
-        """The further points that a regression could use. The user's data get up to half of all."""
-        given = 0 if self._task.data is None else min(len(self._task.data.values), MOST_SAMPLES // 2)
-        return max(0, MOST_SAMPLES - given - self._log.spread_count)
-
-    def sample(self, count: float) -> None:
-        """Up to so many next points."""
-        task, source = self._task, self._task.source
-        budget, used, count = source.budget, source.used, min(count, self.room)
+    def sample(self, task: Task, count: float) -> None:
+        """Up to so many next points, and no more than a regression has `room` for."""
+        source = task.source
+        grid, samples, budget = source.grid, source.samples, source.budget
+        before, count = samples.count, min(count, room(task))
         if count < 1:
             return
-        if self._coming is None:
-            self._coming = torch.cat([task.hints, design_points(task, 2 * int(min(budget.available(), MOST_SAMPLES)))])
+        if self._coming is None or not len(self._coming):
+            known = 0 if task.earlier is None else samples.spread_count  # the same seed would give them again
+            drawn = design_points(task, known + 2 * int(min(budget.available(), MOST_SAMPLES)))[known:]
+            self._coming = grid.to_domain(torch.cat([task.hints, drawn]))
         half = math.ceil(min(budget.available() / 2, MOST_SAMPLES))  # what a gradient leaves
-        first = min(count, max(source.evaluation.min_batch, min(half, FIRST_VALUES)))
-        for part in (count,) if used else (first, count):
-            part = min(part, half) if budget.owes_gradient else part
-            taken = source.first_unused(self._coming, max(0, int(part) - (source.used - used)))
+        # Only values can show that a gradient is owed, so the first ones must leave room for it.
+        first = min(count, task.pace.filled(min(half, FIRST_POINTS, budget.available() - least_price(task))))
+        for part in (count,) if before else (first, count):
+            part = min(part, half, samples.count - before + budget.available()) if budget.owes_gradient else part
+            taken = samples.first_unused(grid.from_domain(self._coming), max(0, int(part) - (samples.count - before)))
             if len(taken):
-                with budget.if_affordable():
-                    self._log.spread(taken)
-            self._coming = self._coming[len(taken) :] if len(taken) < len(self._coming) else self._coming[-1:]
+                with suppress(OverBudget):
+                    sample_evenly(source, taken)
+            self._coming = self._coming[len(taken) :]
+            if not len(self._coming):
+                break
+
+    def spend(self, task: Task) -> None:
+        """`sample` for the rest of the budget, and again for what a cache has saved of it."""
+        samples, budget = task.source.samples, task.source.budget
+        while True:
+            before, available = samples.count, budget.available(Reserve())
+            self.sample(task, budget.available())
+            if samples.count - before <= available - budget.available(Reserve()):
+                return
+
+
+def room(task: Task) -> int:
+    """The further points that a regression could use. The user's data get up to half of all."""
+    given = 0 if task.data is None else min(len(task.data.values), MOST_SAMPLES // 2)
+    return max(0, MOST_SAMPLES - given - task.source.samples.spread_count)

@@ -5,23 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core, Train, feasible_ranks
 from ..._source.direct import DirectSource
+from ..._source.domain import TrainsDomain
 from ..._source.function import GridFunction
-from ..._source.grid import TrainsGrid
 from ..._source.progress import Silent
-from ..._source.source import Evaluation
+from ..._source.runner import Runner
 from ..fast.loop import fast
 from ..target import Accuracy
 from ..task import Task
 from .features import Polynomials
 from .model import Link
 
-MOST_CHECKS = 4  # they bound the time where the clamp of the link keeps eps out of reach
+CROSS_CHECKS = 4  # they bound the time where the clamp of the link keeps eps out of reach
 
 
 def exponential(
@@ -39,14 +38,13 @@ def exponential(
         values.append(recurrence.values(nodes, core.size) @ core.data)
         roots.append(table[None, :, :1] * math.sqrt(len(nodes)))
         tables.append(table)
-    grid = TrainsGrid([[*values, g[-1].slices()], [*roots, link.signs[None, :, None]]])
+    domain = TrainsDomain([[*values, g[-1].slices()], [*roots, link.signs[None, :, None]]])
 
     def weighted(logarithms: Tensor, factors: Tensor) -> Tensor:
         return logarithms.clamp(*link.limits).exp_().mul_(factors)
 
-    function = GridFunction(weighted, "vectors", detached=True, grid=grid)
-    source = DirectSource(function, link.signs.dtype, Evaluation(progress=Silent()))
-    target = Accuracy(feasible_ranks([most] * len(modes), grid.shape), eps)
-    hints = torch.zeros(0, len(grid.shape), dtype=torch.long, device=source.device)
-    *cores, last = fast(Task(source, sampler, target, hints, most_checks=MOST_CHECKS)).train
+    function = GridFunction(weighted, "vectors", detached=True, domain=domain)
+    source = DirectSource.of(Runner(function, link.signs.dtype, progress=Silent()), function)
+    target = Accuracy(feasible_ranks([most] * len(modes), domain.shape), eps)
+    *cores, last = fast(Task(source, sampler, target, source.grid.no_points(), most_checks=CROSS_CHECKS)).train
     return [*(Core(table.T @ core.projected(None).data) for core, table in zip(cores, tables, strict=True)), last]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._algebra.indices import nearest_node
 from ..._algebra.recurrence import Recurrence, lanczos
-from ..._source.source import Source
+from ..._source.grid import Grid
 
 DEGREES = 32  # a cross soon wins where more are needed
 
@@ -43,11 +43,11 @@ class Polynomials:
         return order[nearest_node(nodes, places)]
 
 
-def polynomials_of(source: Source) -> list[Polynomials]:
+def polynomials_of(grid: Grid) -> list[Polynomials]:
     """For each mode of the grid. A recurrence takes hundreds of steps, so equal neighbours share theirs."""
     found: list[Polynomials] = []
-    for k, nodes in enumerate(source.nodes()):
-        own = Polynomials(nodes, None if source.measure.weights is None else source.measure.weights[k])
+    for k, nodes in enumerate(grid.nodes()):
+        own = Polynomials(nodes, None if grid.measure.weights is None else grid.measure.weights[k])
         is_equal = found and torch.equal(found[-1].nodes, nodes) and torch.equal(found[-1].weights, own.weights)
         found.append(found[-1] if is_equal else own)
     return found

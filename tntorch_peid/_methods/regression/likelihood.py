@@ -11,7 +11,7 @@ from torch import Tensor
 from .kernels import Kernel
 
 LOG_NUGGET = -12.0, -33.0, 2.0  # the first value, the least at which a Cholesky factor can exist, and the largest
-MOST_DAMPING = 1e5  # beyond it, steps are vain
+MOST_DAMPING = 1e5  # beyond it, steps are too short to gain anything
 LONGEST_STEP = 3.0  # in any one parameter
 
 

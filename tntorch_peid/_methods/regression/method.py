@@ -7,49 +7,50 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..._algebra.linalg import norm
-from ..._errors import OverMemory
+from ..._errors import OverBudget, OverMemory
 from ..incumbent import with_affordable_gradient
-from ..sample_log import SampleLog
+from ..stop import Stop
 from ..task import Evidence, Outcome, Task, entry
-from .design import design_points
+from .design import design_points, sample_evenly
 from .fit import Fit, fit
 from .train import as_train
 
-HOPELESS = 100  # all samples neither lower the error on the first few hundred by this factor, nor double its digits
+# A fit to all samples is at most this factor, or twice the digits, better than one to the first few hundred.
+HOPELESS = 100
 NOISE_SAMPLES = 1500  # enough for a regression to come closer to a smooth function than its noise is
 OUTLYING = 5  # one in so many of those lies near a corner, where the noise is amplified most
 
 
-def regression(task: Task, log: SampleLog, rival: Outcome, error: float) -> Outcome:
+def regression(task: Task, rival: Outcome, error: float) -> Outcome:
     """On all that is paid for, and the user's data; or the `rival`, if its `error` is lower. It takes no sample.
 
     The outcome continues the rival's history, and has its reason for stopping unless memory leaves no result at all.
     """
     try:
-        found = None if task.source.all_zero else fit(task, log, max(HOPELESS * error, math.sqrt(error)))
+        found = None if task.source.samples.all_zero else fit(task, max(HOPELESS * error, math.sqrt(error)))
         if found is not None and not found.model.errors.over_box > error:
             ours = _outcome(found, task, rival)
             return rival if ours.error > error else ours
     except OverMemory:
-        if not task.source.used:  # nothing is lost by a refusal
+        if not task.source.samples.count:  # nothing is lost by a refusal
             raise
         if error == math.inf:
-            return replace(rival, stop_reason="memory")
+            return replace(rival, stop_reason=Stop.MEMORY)
     return rival
 
 
-def regression_of_noise(task: Task, log: SampleLog, rival: Outcome, most: float) -> tuple[Outcome, float] | None:
-    """On up to NOISE_SAMPLES new points, with the noise that it finds; if its error is within `most` times that."""
+def regression_of_noise(task: Task, rival: Outcome, most: float) -> Outcome | None:
+    """On up to NOISE_SAMPLES new points, with the noise that it finds, if its error is within `most` times that."""
     source = task.source
-    if (count := int(min(NOISE_SAMPLES - log.spread_count, source.budget.available() / 2))) > 0:
-        with source.budget.if_affordable():
-            log.spread(design_points(task, count - count // OUTLYING))
-            log.at(design_points(task, count // OUTLYING + 1, outlying=True))
+    if (count := int(min(NOISE_SAMPLES - source.samples.spread_count, source.budget.available() / 2))) > 0:
+        with suppress(OverBudget):
+            sample_evenly(source, design_points(task, count - count // OUTLYING))
+            source.at(design_points(task, count // OUTLYING + 1, outlying=True), noted=True)
     with suppress(OverMemory):
-        if (found := fit(task, log, HOPELESS * source.noise)) is not None:
+        if (found := fit(task, HOPELESS * source.precision.noise)) is not None:
             _, error, noise, _ = found.model.errors
-            if task.target.eps < error <= most * min(noise, 2 * source.noise):
-                return _outcome(found, task, rival), noise
+            if task.target.eps < error <= most * min(noise, 2 * source.precision.noise):
+                return replace(_outcome(found, task, rival), noise=noise)
     return None
 
 
@@ -60,7 +61,7 @@ def _outcome(found: Fit, task: Task, before: Outcome) -> Outcome:
     # Where a few of the function's values contradict many data, the model has taken them for noise.
     error = math.hypot(max(model.errors.over_box, found.conflict.size * (not found.conflict.rejects_data)), added, lost)
     whole = model.errors.over_box * model.size * math.sqrt(len(model.mean))
-    errors = whole * norm(model.errors.shares.view(task.source.outputs or 1, -1), 1) * model.link.scale
+    errors = whole * norm(model.errors.shares.view(task.source.grid.outputs or 1, -1), 1) * model.link.scale
     evidence = Evidence(found.places, errors, found.left_out, *found.conflict)
     history = [*before.history, entry(task.source, "regression", error, train, f"on {model.count} points")]
     return replace(before, train=train, error=error, history=history, regression=evidence)

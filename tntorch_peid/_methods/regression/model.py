@@ -32,10 +32,10 @@ LEARNING_MODES = 30  # with more, fewer points are taken, since a step's work is
 COMPONENTS = 4  # principal ones of the outputs, from which the kernel is learnt
 ROUGH = 0.003  # of the values' standard deviation; Matern's kernel cannot win where the other is closer
 CLOSE = 1.3  # times the least error on the first points, up to which a model can still win on all
-FEWEST = 5  # samples, up to which leaving one out cannot show that a model beats their mean
+TOO_FEW = 5  # samples, up to which leaving one out cannot show that a model beats their mean
 LEAST_ERROR = 1e-7  # a model cannot resolve less, and data in single precision have as much
-PIECE = 1024  # points whose kernel with the samples is held at once
-HEADROOM = 5  # times the range of the upper quarter of the logarithms, by which g may pass the largest
+KERNEL_ROWS = 1024  # points whose kernel with the samples is held at once
+LOG_MARGIN = 5  # times the range of the upper quarter of the logarithms, by which g may pass the largest
 LEAST_UPPER = 8  # samples in that quarter; fewer can lie close together by chance
 LARGEST_LOG = 300.0  # its exponential can still be squared
 
@@ -53,7 +53,7 @@ class Link(NamedTuple):
         logs = values.abs().log()
         peaks = logs.amax(1).sort(descending=True).values
         upper = peaks[: max(LEAST_UPPER, len(peaks) // 4)]
-        limits = 3 * float(logs.min() - peaks[0]), min(HEADROOM * float(upper[0] - upper[-1]), LARGEST_LOG)
+        limits = 3 * float(logs.min() - peaks[0]), min(LOG_MARGIN * float(upper[0] - upper[-1]), LARGEST_LOG)
         return cls(float(values.abs().max()), values[0].sign(), limits)
 
     def __call__(self, g: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class Model:
     def at(self, places: Tensor) -> Tensor:
         """f / scale at (P, d) coordinates: (P, outputs)."""
         kernel, g = self.solution.kernel, self.mean.repeat(len(places), 1)
-        for part, own in zip(places.split(PIECE), g.split(PIECE), strict=True):
+        for part, own in zip(places.split(KERNEL_ROWS), g.split(KERNEL_ROWS), strict=True):
             own.addmm_(kernel.matrix(self.features.at(part), self.samples), self.solution.coefficients)
         return self.as_outputs(self.link(g))
 
@@ -210,7 +210,7 @@ class _Fitter:
         """The constant model, unless the other is closer."""
         values, error = self._values[: self._spread], self.error_of_mean
         mean = values.mean(0)
-        if (model.errors.at_samples < error and self._spread > FEWEST) or (values.any() and not mean.any()):
+        if (model.errors.at_samples < error and self._spread > TOO_FEW) or (values.any() and not mean.any()):
             return model
         misses = norm(values - mean, 0)
         errors = Errors(error, error, min(error, model.errors.noise), unit(misses))

@@ -7,21 +7,19 @@ from collections.abc import Sequence
 import torch
 
 from ..._algebra.indices import distinct
-from ..sample_log import SampleLog
+from ..._source.samples import MOST_SAMPLES
+from ..._source.source import Source
 from ..task import Data
 from .features import Polynomials, places_of
 
-MOST_SAMPLES = 3000  # the work is cubic in them
 COINCIDENT = 0.003  # of the spacing N^(-1/d) in standard deviations; a mean of such rows is off by its square
 
 
-def own_rows(log: SampleLog, modes: Sequence[Polynomials]) -> tuple[Data, int]:
+def own_rows(source: Source, modes: Sequence[Polynomials]) -> tuple[Data, int]:
     """The run's points that have values, and how many of them are scattered. Those come first."""
-    source = log.source
-    others = source.first_points()
-    spread = torch.cat([others[:0], *(points[:, : len(modes)] for points in log.paid.spread)])[: 2 * MOST_SAMPLES]
-    spread = distinct(spread[source.knows(spread)])[:MOST_SAMPLES]
-    points = distinct(torch.cat([spread, others[source.knows(others)]]))[:MOST_SAMPLES]
+    samples = source.samples
+    spread = distinct(samples.known(samples.spread()[: 2 * MOST_SAMPLES, : len(modes)]))[:MOST_SAMPLES]
+    points = distinct(torch.cat([spread, samples.known(samples.first())]))[:MOST_SAMPLES]
     places = places_of(modes, points)
     return Data(places, source.rows(points), places.new_ones(len(points))), len(spread)
 
@@ -33,7 +31,7 @@ def joined(*parts: Data) -> Data:
 def merged(rows: Data, spread: int, modes: Sequence[Polynomials]) -> tuple[Data, int]:
     """Scattered rows that nearly coincide become their mean, in the place of the first. Also gives the new `spread`.
 
-    Or else each would vouch for its twin when it is left out.
+    Otherwise either row would predict the other when that is left out, and the estimated error would be too low.
     """
     scaled = rows.places[:spread] / rows.places.new_tensor([mode.deviation for mode in modes])
     is_near = torch.cdist(scaled, scaled, torch.inf) <= COINCIDENT * spread ** (-1 / len(modes))

@@ -27,18 +27,18 @@ from .exponential import exponential
 from .features import DEGREES, places_of, points_near
 from .fit import Fit, own_sampler
 from .model import Link
-from .probes import PROBES
+from .probes import PROBE_POINTS
 
-SHARE = 0.05  # of the estimated error, that the train may add; the estimate can be several times too high
+ADDED_ERROR = 0.05  # of the estimated error, that the train may add; the estimate can be several times too high
 FIRST_RANK, MOST_RANK = 32, 700  # the second over sqrt(d), which bounds the train's size
-SKETCH = 3  # columns for each rank
+COLUMNS_PER_RANK = 3  # of the sketch
 MOST_TRIES = 6
 
 
 def as_train(fit: Fit, task: Task) -> tuple[Train, float]:
     """On the task's grid, and at no more than its ranks. Also gives the relative error that it adds to the model's.
 
-    The error may be SHARE of the model's, both over the box and at the user's data, which may fill little of it.
+    The error may be ADDED_ERROR of the model's, both over the box and at the user's data, which may fill little of it.
     """
     model, converter = fit.model, _Converter(fit, task)
     train = converter.of_g()
@@ -46,7 +46,7 @@ def as_train(fit: Fit, task: Task) -> tuple[Train, float]:
         train = converter.exponential(train)
     added = converter.misses(train)[0]
     train = converter.on_grid(train, weighted=True)
-    if task.source.outputs is None:
+    if task.source.grid.outputs is None:
         train = [*train[:-2], train[-2].holding(train[-2].data @ train[-1].data[:, 0])]
     train, lost = truncated(right_orthogonal(train), task.target.ranks)
     return scaled(train, model.link.scale), math.hypot(added, lost)
@@ -57,16 +57,16 @@ class _Converter:
 
     def __init__(self, fit: Fit, task: Task) -> None:
         self._model, self._modes, self._sampler = fit.model, fit.model.features.modes, own_sampler(task)
-        self._fit, self._measure, errors = fit, task.source.measure, fit.model.errors
+        self._fit, self._measure, errors = fit, task.source.grid.measure, fit.model.errors
         # Our own design only serves the box. Under an unbounded law, some of its points have next to no weight.
-        given = fit.places[:0] if task.data is None else task.data.places[:PROBES]
+        given = fit.places[:0] if task.data is None else task.data.places[:PROBE_POINTS]
         self._points = points_near(self._modes, torch.cat([fit.probes.places, given]))
         self._truth = self._model.on_grid(self._points)
-        floor = max(SHARE * task.target.eps, task.source.precision, self._model.rounding)
+        floor = max(ADDED_ERROR * task.target.eps, task.source.precision.eps, self._model.rounding)
         # Without the samples' noise, of which the model has averaged out most.
         judged = [errors.over_box, errors.at_samples] if len(given) else [errors.over_box]
         clean = (max(e**2 - errors.noise**2, (errors.noise / 2) ** 2) for e in judged)
-        self._allowed = [max(floor, SHARE * min(1.0, math.sqrt(square))) for square in clean]
+        self._allowed = [max(floor, ADDED_ERROR * min(1.0, math.sqrt(square))) for square in clean]
         self._most = max(FIRST_RANK, int(MOST_RANK / math.sqrt(len(self._modes))))
 
     def of_g(self) -> Train:
@@ -77,7 +77,7 @@ class _Converter:
         tolerance, most = part * min(self._allowed), FIRST_RANK
         tries: list[tuple[float, Train]] = []
         while len(tries) < MOST_TRIES:
-            half = SKETCH * min(most, len(places) + 1) // 2 + 1
+            half = COLUMNS_PER_RANK * min(most, len(places) + 1) // 2 + 1
             evenly = places_of(modes, self._measure.spread(half, self._sampler))
             columns = torch.cat([places[self._drawn(len(places), half)], evenly])
             each = tolerance * unit / math.sqrt(2 * len(modes))
@@ -114,7 +114,7 @@ class _Converter:
         *cores, last = self.on_grid(train, weighted=False)
         values = interface_at(cores, self._points) @ last.slices()[:, :, 0]
         gaps = norm((values if link is None else link(values)).sub_(self._truth), 1) / math.sqrt(last.size)
-        box, given = gaps[: 2 * PROBES], gaps[2 * PROBES :]
+        box, given = gaps[: 2 * PROBE_POINTS], gaps[2 * PROBE_POINTS :]
         parts = box * self._fit.probes.weights.sqrt(), given / math.sqrt(len(given))
         return [ratio(float(norm(part)), self._model.size) for part in parts if len(part)]
 

@@ -12,7 +12,7 @@ from ..._algebra.train import DIGIT
 from .scene import Scene
 
 EDGE = 1024  # entries of a first row or column, and so the farthest band that is sure to be seen
-MOST_BITS = 61  # of a row number, which must fit an int64 with its carry
+ROW_BITS = 61  # of a row number, which must fit an int64 with its carry
 MOST_BANDS = 16  # that are followed; more lie side by side, and share their carries
 
 
@@ -23,7 +23,7 @@ def may_be_banded(scene: Scene) -> bool:
 
 def along_bands(scene: Scene) -> Tensor:
     """Points on the bands that the first row and column show."""
-    lines, values = scene.evaluate(edges(scene.shape, scene.source.device))
+    lines, values = scene.evaluate(edges(scene.shape, scene.source.grid.device))
     bands = lines[values.abs().topk(min(MOST_BANDS, int(values.count_nonzero()))).indices]
     return torch.cat([lines[values.abs() > scene.least_find], _at_carries(scene.shape, bands, scene.sampler)])
 
@@ -56,7 +56,7 @@ def _digits(shape: Sequence[int], device: torch.device) -> list[Tensor]:
     """For each of two interleaved variables, what its bits, finest first, add to an index: (bits, d)."""
     if any(size not in (2, DIGIT) for size in shape):
         return []
-    places = [(k, value) for k, size in enumerate(shape) for value in (2, 1) if value < size][::-1][: 2 * MOST_BITS]
+    places = [(k, value) for k, size in enumerate(shape) for value in (2, 1) if value < size][::-1][: 2 * ROW_BITS]
     table = torch.zeros(len(places), len(shape), dtype=torch.long, device=device)
     for bit, (k, value) in enumerate(places):
         table[bit, k] = value

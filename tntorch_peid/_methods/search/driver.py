@@ -5,18 +5,18 @@ from __future__ import annotations
 import itertools
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import positions
-from ..._algebra.sampling import Sampler
 from ..._algebra.train import root_mean_square
 from ..check import difference
-from ..sample_log import Sampled, SampleLog
+from ..misfits import Sampled, far_off
 from ..target import SURPRISE
+from ..task import Task
 from .probes import PROBES, Probe
 from .scene import Scene, Sets
 
@@ -28,18 +28,14 @@ class Search:
     """A find is a point whose error, over its leverage scale, is SURPRISE times the ordinary error or more."""
 
     def __init__(
-        self,
-        log: SampleLog,
-        sampler: Sampler,
-        probes: Sequence[Probe] | None = None,
-        least_spread: int = 0,
-        at_once: bool = False,
+        self, task: Task, probes: Sequence[Probe] = PROBES, done: Collection[str] = (), at_once: bool = False
     ) -> None:
-        """With `at_once`, the known values and all probes are one stage. That takes more points, and less time."""
-        self._log, self._sampler, self._source = log, sampler, log.source
-        self._least_spread, self._at_once = least_spread, at_once
-        self._probes = PROBES if probes is None else probes
-        self.reported = torch.zeros(0, len(self._source.shape), dtype=torch.long, device=self._source.device)
+        """`done` are the probes that need no second run.
+
+        With `at_once`, the known values and all probes are one stage. That takes more points, and less time.
+        """
+        self._task, self._source, self._probes, self._at_once = task, task.source, probes, at_once
+        self.done, self.reported = frozenset(done), task.source.grid.no_points()
         self._threshold = float(SURPRISE)
         self._last: tuple[Canonical, float, int] | None = None  # the train at the last finds, their worst, their number
 
@@ -52,33 +48,37 @@ class Search:
         pivots: Tensor,
         blocks: Sequence[Sampled] = (),
         has_missed: bool = False,
+        scale: float | None = None,
     ) -> tuple[Tensor, str]:
         """The finds of the first stage that has any, worst first, and the probe that proposed the worst.
 
-        The arguments are those of a `Scene`, and `blocks` whose values the train must match besides the log's.
-        `has_missed` says that a check has shown a feature that the sweeps had not.
+        The arguments are those of a `Scene`, and `blocks` whose values the train must match besides the listed ones.
+        `has_missed` says that a check has shown a feature that the sweeps had not. The `scale` is by default the
+        number of samples.
         """
-        source, log, done = self._source, self._log, self._log.paid.probes_done
+        source, samples = self._source, self._source.samples
         found = has_missed or len(self.reported) > 0
-        lacking = self._least_spread - log.spread_count
-        scene = Scene(source, self._sampler, train, sets, ordinary, spread_values, pivots, found, lacking)
+        scale, lacking = scale or samples.count, self._task.least_spread - samples.spread_count
+        scene = Scene(source, self._task.sampler, train, sets, ordinary, spread_values, pivots, found, scale, lacking)
         self._calibrate(scene)
         if len(finds := pivots[:0] if self._at_once else self._compare(scene, 0, blocks)):
             return finds, KNOWN
-        due = [j for j, probe in enumerate(self._probes) if probe.name not in done and probe.applies(scene)]
+        due = [j for j, probe in enumerate(self._probes) if probe.name not in self.done and probe.applies(scene)]
         probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
         for _, group in itertools.groupby(probes, key=lambda probe: self._at_once or probe.stage):
-            since, stage = 0 if self._at_once else log.mark(), list(group)
+            since, stage = 0 if self._at_once else samples.position, list(group)
             proposed = [
-                source.journal.replay(probe.name, source.measure.trimmed(probe.points(scene))) for probe in stage
+                source.journal.replay(probe.name, source.grid.measure.trimmed(probe.points(scene))) for probe in stage
             ]
             if len(points := torch.cat(proposed)):
-                log.at(points)
-            log.paid.spread.extend(part for probe, part in zip(stage, proposed, strict=True) if probe.name == "spread")
-            finds = self._compare(scene, since, blocks) if log.mark() > since else finds
+                source.at(points, noted=True)
+            for probe, part in zip(stage, proposed, strict=True):
+                if probe.is_spread:
+                    samples.note_spread(part)
+            finds = self._compare(scene, since, blocks) if samples.position > since else finds
             # One that has found something may find more.
             own = [len(finds) > 0 and bool((part == finds[0]).all(1).any()) for part in proposed]
-            done.update(probe.name for probe, hit in zip(stage, own, strict=True) if probe.once and not hit)
+            self.done |= {probe.name for probe, hit in zip(stage, own, strict=True) if probe.once and not hit}
             if len(finds):
                 return finds, stage[own.index(True)].name if any(own) else KNOWN
         return finds, ""
@@ -91,7 +91,8 @@ class Search:
         # One entry that is off by so many ordinary errors has half of the allowed error by itself.
         alone = math.sqrt(min(math.prod(scene.shape), sys.float_info.max)) / 2
         least = self._threshold * scene.ordinary * scene.train.size
-        points, errors = self._log.far_off(scene.train, blocks, least, max(1.0, alone / self._threshold), since)
+        most = max(1.0, alone / self._threshold)
+        points, errors = far_off(self._source.samples, scene.train, blocks, least, most, since)
         if len(points):
             errors, order = errors.topk(min(len(errors), MOST_FINDS))
             new = positions(points[order], self.reported) < 0

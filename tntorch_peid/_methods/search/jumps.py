@@ -65,7 +65,7 @@ def cell_ends(scene: Scene) -> Tensor:
     """
 
     def probe(train: Canonical) -> Tensor:
-        k, shape, device = 0, shape_of(train.left), scene.source.device
+        k, shape, device = 0, shape_of(train.left), scene.source.grid.device
         while k + 1 < len(shape) and 2 * math.prod(shape[: k + 1]) <= INSIDE:
             k += 1
         top = torch.tensor(shape[k:], device=device) - 1

@@ -17,33 +17,33 @@ from ..._algebra.canonical import Canonical, interfaces_at
 from ..._algebra.indices import distinct
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import entries, feasible_ranks, reverse, shape_of
-from ..check import CHECK_SHARE, LEAST_CHECK
+from ..pace import CHECK_SHARE, LEAST_CHECK
 from ..target import UNLIMITED
 from .neighbours import MOST_VARIABLES, carried, stepped
 from .scene import Scene
 
 PILOT = 600  # draws that show whether there is a rare feature; each direction gets its share of them
-SHARE, MOST_POINTS = 0.15, 4096  # of the samples, and in all; more points show little more
+RARE_SHARE, MOST_RARE = 0.15, 4096  # of the samples, and in all; more points show little more
 RAREST = 5  # one in so many of the pilot's draws has its direction drawn again
 RARE = 100  # a check meets a feature that is less rare
 
 
-def _effort(scene: Scene) -> int:
-    samples = scene.source.used if scene.has_found else scene.source.effort
-    return min(MOST_POINTS, max(PILOT, int(SHARE * samples)))
+def _count(scene: Scene) -> int:
+    samples = scene.source.samples.count if scene.has_found else scene.scale
+    return min(MOST_RARE, max(PILOT, int(RARE_SHARE * samples)))
 
 
 def directions(scene: Scene) -> Tensor:
     """Draws that test every singular direction of every bond as often, however few entries it has."""
-    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.source.effort))
+    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.scale))
     chosen = _evenly(scene.train, range(len(scene.shape) - 1), count, scene.sampler)
     return _levelled_draws(scene.train, chosen, scene.sampler).points
 
 
 def rare_features(scene: Scene) -> Tensor:
-    """As many of `at_rarities` as the effort allows."""
-    count = _effort(scene)
-    return scene.source.first_unused(at_rarities(scene.train, count, scene.sampler), count)
+    """As many of `at_rarities` as the samples so far justify."""
+    count = _count(scene)
+    return scene.source.samples.first_unused(at_rarities(scene.train, count, scene.sampler), count)
 
 
 def edges(scene: Scene) -> Tensor:
@@ -51,7 +51,7 @@ def edges(scene: Scene) -> Tensor:
 
     The curves are traced on the train, which costs no evaluation. The variables are as many as make it smoothest.
     """
-    train, shape, d, count = scene.train.left, scene.shape, len(scene.shape), _effort(scene)
+    train, shape, d, count = scene.train.left, scene.shape, len(scene.shape), _count(scene)
 
     def steps(points: Tensor, variables: int) -> tuple[Tensor, Tensor]:
         moves = [(d - 1 - j, sign) for j in range(variables) for sign in (-1, 1)]
@@ -70,7 +70,7 @@ def edges(scene: Scene) -> Tensor:
         beside, sizes = steps(seen[known:], variables)
         on_edge = (sizes > (largest := max(largest, float(sizes.max()))) / 2).any(0)
         found, points = torch.cat([found, seen[known:][on_edge]]), beside[:, on_edge].flatten(0, 1)
-    return scene.source.first_unused(found, count) if len(found) else found
+    return scene.source.samples.first_unused(found, count) if len(found) else found
 
 
 def at_rarities(canonical: Canonical, count: int, sampler: Sampler) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import DIGIT
-from ..check import LEAST_CHECK
+from ..pace import LEAST_CHECK
 from .scene import Scene
 
 MOST_VARIABLES = 3  # whose digits may alternate in the modes

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._algebra.train import DIGIT
-from ..check import CHECK_SHARE, LEAST_CHECK
-from ..target import LEAST_EFFORT
+from ..pace import CHECK_SHARE, LEAST_CHECK
+from ..target import LEAST_SAMPLES
 from . import ascent, bands, jumps, leverage, neighbours, windows
 from .scene import Scene
 
@@ -24,19 +24,20 @@ class Probe(NamedTuple):
     points: Callable[[Scene], Tensor]  # (count, d), to be evaluated
     applies: Callable[[Scene], bool] = lambda scene: True
     once: bool = False  # whether one run of it without a find is enough, since its points ignore the train
+    is_spread: bool = False  # whether the measure alone draws them
 
 
 def spread(scene: Scene) -> Tensor:
-    """Quasi-random points of the grid's measure, as many as bring the run to LEAST_EFFORT samples."""
-    missing = LEAST_EFFORT if scene.is_concentrated or scene.has_found else LEAST_EFFORT - scene.source.used
+    """Quasi-random points of the grid's measure, as many as bring the run to LEAST_SAMPLES samples."""
+    missing = LEAST_SAMPLES if scene.is_concentrated or scene.has_found else LEAST_SAMPLES - scene.source.samples.count
     fewest = SPREAD[1] if max(scene.shape) <= DIGIT else SPREAD[0]
-    return scene.source.measure.spread(max(fewest, min(SPREAD[2], missing), scene.lacking), scene.sampler)
+    return scene.source.grid.measure.spread(max(fewest, min(SPREAD[2], missing), scene.lacking), scene.sampler)
 
 
 def vertices(scene: Scene) -> Tensor:
     """Corners of the grid, all those of six modes. What is monotone in every index has its rarest values there."""
-    last = torch.tensor(scene.shape, device=scene.source.device) - 1
-    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.source.effort))
+    last = torch.tensor(scene.shape, device=scene.source.grid.device) - 1
+    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.scale))
     return scene.sampler.top_up(last.new_zeros(0, len(last)), [2] * len(last), count) * last
 
 
@@ -59,7 +60,7 @@ PROBES = (
     Probe("cell ends", 1, jumps.cell_ends, _has_digits, once=True),
     Probe("vertices", 1, vertices, lambda scene: max(scene.shape) > 2, once=True),
     Probe("neighbours", 1, neighbours.of_pivots, lambda scene: scene.has_found and len(scene.pivots) > 0),
-    Probe("spread", 2, spread, _may_show_at_random, once=True),
+    Probe("spread", 2, spread, _may_show_at_random, once=True, is_spread=True),
     Probe("sparse windows", 2, windows.sparse_windows, windows.may_be_sparse),
     Probe("leverage", 3, leverage.rare_features, lambda scene: scene.is_exact),
     Probe("edges", 3, leverage.edges, lambda scene: scene.is_exact and scene.has_found and max(scene.shape) <= DIGIT),

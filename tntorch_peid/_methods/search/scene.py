@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical, leverage_scale
 from ..._algebra.sampling import Sampler
 from ..._source.source import Source
-from ..sample_log import Sampled
+from ..misfits import Sampled
 from ..target import SURPRISE
 
 CONCENTRATED = 3e-3  # the median of |f| over its root mean square, below which most of the grid shows nothing
@@ -51,11 +51,12 @@ class Scene:
     spread_values: Tensor  # some values at evenly spread points
     pivots: Tensor  # that were made because the train was wrong there
     has_found: bool  # whether an earlier search has
+    scale: float  # the number of samples of which a probe takes its share
     lacking: int  # evenly spread points, that the run has promised and not yet taken
 
     @property
     def shape(self) -> list[int]:
-        return self.source.shape
+        return self.source.grid.shape
 
     def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """For a probe that needs values to choose its points: those that were taken, and the values there."""

@@ -11,12 +11,12 @@ from torch import Tensor
 from ..._algebra.indices import crossed, every_index
 from ..._algebra.train import DIGIT, ranks_of
 from ..._source.patch import Patch
-from ..check import LEAST_CHECK
-from ..sample_log import on_patches
-from ..target import LEAST_EFFORT
+from ..misfits import on_patches
+from ..pace import LEAST_CHECK
+from ..target import LEAST_SAMPLES
 from .scene import CONCENTRATED, Scene
 
-FEWEST, WINDOW_SHARE = 4, 0.02  # random entries of a window: so many, and this share of the block beside it
+FEWEST_ENTRIES, WINDOW_SHARE = 4, 0.02  # random entries of a window: so many, and this share of the block beside it
 FEW = 0.02  # of the evenly spread values, as many as lie near the zeros of a wave
 SPARSE = 0.6  # the share of negligible entries above which a window hides things from random entries
 
@@ -31,9 +31,9 @@ def window_end(shape: Sequence[int], k: int) -> int:
 
 def random_entries(scene: Scene) -> Tensor:
     """Of each window: a share of its block's points and at least a few, and twice as many after a find."""
-    points, share = [], WINDOW_SHARE / (scene.source.outputs or 1)
+    points, share = [], WINDOW_SHARE / (scene.source.grid.outputs or 1)
     for k, held in enumerate(scene.sets.counts[:-1]):
-        count = int((FEWEST + share * held) * (1 + scene.has_found))
+        count = int((FEWEST_ENTRIES + share * held) * (1 + scene.has_found))
         end = window_end(scene.shape, k)
         rows, columns = scene.sets.rows[k], scene.sets.columns[end - 1]
         drawn = scene.sampler.uniform([len(rows), *scene.shape[k:end], len(columns)], count)
@@ -53,7 +53,7 @@ def sparse_windows(scene: Scene) -> Tensor:
     for k in range(len(shape) - 1):
         end = window_end(shape, k)
         size, held = math.prod(shape[k:end]), sum(scene.sets.counts[k:end])
-        if size <= max(LEAST_EFFORT, scene.source.effort):
+        if size <= max(LEAST_SAMPLES, scene.scale):
             # In two long modes, one pair of a row and a column already shows a ridge.
             pairs = max(1, int((2 if size <= DIGIT**2 else 5 * WINDOW_SHARE) * held / size))
             first = min(ranks[k] + 1, len(scene.sets.rows[k]), max(math.isqrt(pairs), pairs // (ranks[end] + 1)))
@@ -67,7 +67,7 @@ def sparse_windows(scene: Scene) -> Tensor:
         if float((values.abs() <= small).double().mean()) > SPARSE:
             sparse.append((window.indices(), values.flatten(), scale.expand_as(values).flatten()))
     points, modelled, scales = map(torch.cat, zip(*sparse, strict=True))
-    taken, values = scene.evaluate(scene.source.measure.trimmed(points))
+    taken, values = scene.evaluate(scene.source.grid.measure.trimmed(points))
     if not len(taken) or not torch.equal(taken, points):  # none, or moved out of a law's tails, or replayed
         return taken
     # The train is known on the windows, and would take longer at their single points than the function does.

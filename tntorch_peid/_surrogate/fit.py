@@ -1,0 +1,106 @@
+"""`Surrogate.fit`: check the arguments once, run the method, and warn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from .._api.call import Call
+from .._api.inputs import require_function
+from .._api.options import Options, one_of, optional_number, skips_failures
+from .._api.run import run
+from .._api.shortfalls import shortfalls, warn
+from .._methods import METHODS
+from .._methods.pace import LEAST_CHECK
+from .._methods.task import Method, Monitor, Task
+from .._source.function import GridFunction
+from .._source.memo_source import MemoSource
+from .._source.runner import Runner
+from .._source.state import TorchState, plain_algebra
+from .bounds import read_box
+from .layout import Axes, axes_state, completed
+from .points import nearest_indices, read_data, read_hints
+from .result import Fit, Verified, as_surrogate, verified
+from .solve import solve
+from .source import BoxSource
+
+LEAST_SPREAD = 920  # evenly spread points miss a feature in half a percent of the box once in 100 runs
+_OTHER_OPTIONS = {"outputs", "device", "detach_evaluations", "kickrank", "data", "relative_to"}
+
+
+def fit(
+    make: Callable[[dict[str, Tensor], dict[str, Any]], Any],
+    function: Any,
+    bounds: Any,
+    function_arg: Any,
+    nodes: Any,
+    bits: Any,
+    dtype: Any,
+    options: dict[str, Any],
+) -> Any:
+    """`make` gives a surrogate from its state and its info."""
+    known = {field.name for field in fields(Options)} | _OTHER_OPTIONS
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"Surrogate.fit has no option {unknown[0]!r}. It takes {', '.join(sorted(known))}.")
+    state, detached = TorchState.current(), bool(options.get("detach_evaluations"))
+    options, data = dict(options), options.get("data")
+    if function is None and data is not None:
+        if options.get("method", "auto") != "auto":
+            raise ValueError(f"method={options['method']!r} needs a function, which is None. Leave method out.")
+        function, options["max_evals"], options["cache"] = _no_function, 0, None
+    elif function is None:
+        raise TypeError("function is None, and there are no data. Pass a function, or data=(x, y).")
+    require_function(function, function_arg)
+    if function_arg == "indices":
+        raise ValueError(
+            "function_arg='indices' needs a domain, and Surrogate.fit chooses its own nodes within bounds. "
+            "Pass 'vectors', 'matrix' or 'scalars', or call peid_cross."
+        )
+    if one_of(options.get("method", "auto"), "method", METHODS) == "fast":
+        raise ValueError(
+            "method='fast' needs a fixed grid, and Surrogate.fit chooses its own nodes within bounds. "
+            "Leave method out, or call peid_cross with a domain."
+        )
+    by_deviation = one_of(options.get("relative_to", "norm"), "relative_to", ("norm", "std")) == "std"
+    outputs, skips = (
+        optional_number(options.get("outputs"), "outputs", 1),
+        skips_failures(options.get("on_failure", "raise")),
+    )
+    with plain_algebra():
+        grid, names = read_box(bounds, nodes, bits, dtype, options.get("device"))
+        stored = axes_state(grid, names)
+        axes = Axes.of(completed(stored))
+        options["hints"] = nearest_indices(read_hints(options.get("hints"), axes), grid.rules)
+        runs, failed = (None, None) if data is None else read_data(data, axes, outputs, skips)
+        sampled = GridFunction(function, function_arg, outputs, detached, state, skips, domain=grid)
+        call = Call.checked(Options.gather(options), sampled)
+        return _fitted(call, Fit(make, stored, by_deviation, function is not _no_function, runs, failed))
+
+
+def _fitted(call: Call, given: Fit) -> Any:
+    def solved(method: Method, task: Task) -> Verified:
+        return verified(call, given, solve(method, task, call, given.by_deviation))
+
+    is_complex = given.data is not None and given.data.values.is_complex()
+    dtype = call.function.domain.arrays[0].dtype.to_complex() if is_complex else None
+    source, outcome, result = run(call, dtype, partial(_task, given), partial(as_surrogate, call, given), solved)
+    assert isinstance(outcome, Verified)
+    failed = len(result.info().get("failed", ()))
+    warn([*outcome.warnings, *shortfalls(call, source, outcome, failed, cause=outcome.cause)], call, stacklevel=5)
+    return result.returned(call)
+
+
+def _task(given: Fit, call: Call, runner: Runner, monitor: Monitor) -> Task:
+    identity = call.identity(given.by_deviation, 0 if given.data is None else len(given.data.values))
+    plain = MemoSource.of(runner, call.function, call.pace.max_evals, call.cache, identity)
+    task = call.task(BoxSource.around(plain, call.target.eps, call.pace, call.hints), monitor)
+    spread = max(LEAST_SPREAD, call.pace.least_check) - LEAST_CHECK // 2  # the last check brings the rest
+    return replace(task, data=given.data, least_spread=spread)
+
+
+def _no_function(*x: Any) -> None:
+    raise AssertionError("A budget of zero allows no call.")

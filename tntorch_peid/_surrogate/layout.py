@@ -1,0 +1,190 @@
+"""What a surrogate stores of its axes, and the way from a point to each mode's coordinate."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._algebra import polynomials
+from .._algebra.indices import nearest_node
+from .._algebra.linalg import widened
+from .._algebra.recurrence import Recurrence
+from .._source.state import in_transform
+from .axes import Kind, bit_modes, from_law_places
+from .box import BoxDomain
+
+
+def axes_state(grid: BoxDomain, names: list[str] | None) -> dict[str, Tensor]:
+    """The buffers that describe the axes; docs/formats.md has each."""
+    bounds = grid.arrays[0]
+    whole = {
+        "bits": grid.bits,
+        "kinds": [axis.kind for axis in grid.axes],
+        "table_sizes": [len(axis.table) for axis in grid.axes],
+    }
+    return {
+        "bounds": bounds.clone(),
+        **{name: torch.tensor(value, device=bounds.device) for name, value in whole.items()},
+        "tables": torch.cat([axis.table for axis in grid.axes]).to(bounds.dtype).to(bounds.device),
+        "labels": torch.tensor(
+            [] if names is None else [*json.dumps(names).encode()], dtype=torch.uint8, device=bounds.device
+        ),
+    }
+
+
+def completed(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A state of any format, in today's. Format 1 has only uniform axes, without names, in the given order."""
+    bounds, bits = state["bounds"], state["bits"]
+    older = {
+        "kinds": bits * 0,
+        "table_sizes": bits * 0,
+        "tables": bounds.new_zeros(0),
+        "labels": bits[:0].to(torch.uint8),
+    }
+    return (
+        older | {"order": torch.arange(len(bits), device=bits.device), "accuracy": bounds.new_zeros(())} | dict(state)
+    )
+
+
+class Layout(NamedTuple):
+    """The state's sizes as Python values, since a compiled graph cannot read them from buffers."""
+
+    bits: list[int]
+    kinds: list[int]
+    table_sizes: list[int]
+    names: list[str] | None
+    modes: list[tuple[int, int]]  # in the order of the cores: the axis, and how many finer modes it has
+
+    @classmethod
+    def of(cls, state: Mapping[str, Tensor]) -> Layout:
+        bits, kinds, sizes, labels, order = (
+            state[name].tolist() for name in ("bits", "kinds", "table_sizes", "labels", "order")
+        )
+        modes = [(order[axis], finer) for axis, finer in bit_modes([bits[axis] for axis in order])]
+        return cls(bits, kinds, sizes, json.loads(bytes(labels)) if labels else None, modes)
+
+    def label(self, axis: int) -> str:
+        return f"axis {axis if self.names is None else repr(self.names[axis])}"
+
+
+class Axes:
+    """A layout with its numbers, in single precision at least: half precision cannot count a quantics grid's cells."""
+
+    def __init__(self, layout: Layout, bounds: Tensor, tables: Tensor) -> None:
+        dtype, ends = (
+            torch.promote_types(bounds.real.dtype, torch.float32),
+            [0, *itertools.accumulate(layout.table_sizes)],
+        )
+        self.layout, self.bounds, self._eps = layout, bounds.real.to(dtype), torch.finfo(bounds.real.dtype).eps
+        self.tables = [tables.real[ends[k] : ends[k + 1]].to(dtype) for k in range(len(layout.kinds))]
+
+    @classmethod
+    def of(cls, state: Mapping[str, Tensor]) -> Axes:
+        return cls(Layout.of(state), state["bounds"], state["tables"])
+
+    def outside(self, points: Tensor) -> Tensor:
+        """For each coordinate of (P, d) points, whether it is off its axis by more than its rounding or the axis's."""
+        bounds, slack = (
+            self.bounds,
+            2 * max(self._eps, torch.finfo(points.dtype).eps if points.is_floating_point() else 0.0),
+        )
+        low, high = bounds[:, 0] - slack * bounds[:, 0].abs(), bounds[:, 1] + slack * bounds[:, 1].abs()
+        strays = ~((points >= low) & (points <= high) & points.isfinite())
+        if Kind.LISTED not in self.layout.kinds:
+            return strays
+        columns = list(strays.unbind(1))
+        for axis, kind in enumerate(self.layout.kinds):
+            if kind == Kind.LISTED:
+                nearest = self.values(axis)[self._nearest(axis, points[:, axis])]
+                columns[axis] = ~((points[:, axis] - nearest).abs() <= slack * nearest.abs())
+        return torch.stack(columns, 1)
+
+    def require_inside(self, points: Tensor, name: str) -> None:
+        strays = self.outside(points)
+        if not torch.func.debug_unwrap(strays.any()).any():  # under vmap, of the whole batch
+            return
+        found = f"{name} is outside the box"
+        if not in_transform():
+            row, axis = strays.nonzero()[0].tolist()
+            has = f"whose bounds are {tuple(self.bounds[axis].tolist())}"
+            if self.layout.kinds[axis] == Kind.LISTED:
+                values = [f"{value:g}" for value in self.values(axis).tolist()]
+                has = f"which takes only {', '.join(values if len(values) < 7 else [*values[:3], '...', values[-1]])}"
+            where = f"{points[row, axis].item()} on {self.layout.label(axis)}"
+            found = f"{name}[{row}] is outside the box: it has {where}, {has}"
+        raise ValueError(f"{found}. Leave the point out, or fit on larger bounds.")
+
+    def places(self, points: Tensor) -> list[Tensor]:
+        """For each mode, the coordinate of the (P, d) points in which its polynomials are. A bit is at -1/2 or 1/2."""
+        found, points = [], points.to(torch.promote_types(points.dtype, self.bounds.dtype))
+        for axis, finer in self.layout.modes:
+            x, kind, table = points[:, axis], self.layout.kinds[axis], self.tables[axis]
+            if kind == Kind.LISTED:
+                found.append(self._nearest(axis, x).to(x.dtype))
+            elif kind != Kind.UNIFORM:
+                variable = (x - table[0]).clamp_min(torch.finfo(x.dtype).tiny).log() if kind == Kind.LOG_LAW else x
+                found.append((variable - table[1]) / table[2])
+            else:
+                count = 2 ** max(0, self.layout.bits[axis] - 1)
+                x = (x - self.bounds[axis, 0]) / (self.bounds[axis, 1] - self.bounds[axis, 0]) * count
+                cell = x.detach().long().clamp(0, count - 1) if count > 1 else 0
+                found.append((cell >> finer - 1 & 1) - x.new_full((), 0.5) if finer else 2 * (x - cell) - 1)
+        return found
+
+    def values(self, axis: int) -> Tensor:
+        """Of a listed axis."""
+        return self.tables[axis][: self.layout.table_sizes[axis] // 2]
+
+    def recurrence(self, axis: int) -> Recurrence:
+        """Of a law's polynomials."""
+        terms = self.tables[axis][3:].view(2, -1)
+        return Recurrence(terms[0], terms[1])
+
+    def rules(self, counts: Sequence[int], squares: bool = False, only: int | None = None) -> list[polynomials.Rule]:
+        """For each mode a rule of so many nodes. With `squares`, it integrates a square exactly inside a cell too."""
+        found: list[polynomials.Rule] = []
+        for (axis, finer), count in zip(self.layout.modes if only is None else [(only, 0)], counts, strict=False):
+            table, kind = widened(self.tables[axis]), self.layout.kinds[axis]
+            if kind == Kind.LISTED:
+                found.append(polynomials.Rule(torch.arange(count, device=table.device).double(), table[count:]))
+            elif kind != Kind.UNIFORM:
+                found.append(polynomials.LawRule.of(Recurrence(*map(widened, self.recurrence(axis))), count))
+            elif finer or (self.layout.bits[axis] and not squares):
+                found.append(polynomials.halves(table.device))
+            else:
+                found.append(polynomials.gauss(count, table.device))
+        return found
+
+    def nodes(self, axis: int, rule: polynomials.Rule) -> Tensor:
+        """The rule's nodes as arguments; on a quantics axis, the digits 0 and 1."""
+        kind, nodes = self.layout.kinds[axis], rule.nodes.to(self.bounds)
+        if kind == Kind.LISTED:
+            return self.values(axis).clone()
+        if kind != Kind.UNIFORM:
+            return from_law_places(nodes, kind, self.tables[axis])
+        return (
+            nodes + 0.5
+            if self.layout.bits[axis]
+            else torch.lerp(self.bounds[axis, 0], self.bounds[axis, 1], (nodes + 1) / 2)
+        )
+
+    def likely_values(self, axis: int, count: int) -> Tensor:
+        """Up to `count` ascending values, over all of an axis but tails of a thousandth."""
+        kind = self.layout.kinds[axis]
+        if kind == Kind.UNIFORM:
+            low, high = self.bounds[axis].tolist()
+            return torch.linspace(low, high, count, dtype=self.bounds.dtype, device=self.bounds.device)
+        size = self.layout.table_sizes[axis]
+        rule = self.rules([size // 2 if kind == Kind.LISTED else (size - 3) // 2], only=axis)[0]
+        running = rule.weights.cumsum(0)
+        likely = self.nodes(axis, rule)[((running > 1e-3) & (running - rule.weights < 1 - 1e-3)).to(self.bounds.device)]
+        return likely[:: 1 + len(likely) // count]
+
+    def _nearest(self, axis: int, x: Tensor) -> Tensor:
+        values = self.values(axis)
+        return nearest_node(values, x.detach().to(values.dtype))

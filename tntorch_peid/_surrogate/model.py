@@ -1,0 +1,291 @@
+"""The module that stands in for a function on a box."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._adapter.formats import write_train
+from .._algebra import anova, polynomials
+from .._algebra.linalg import apply_left, row_products, widened
+from .._algebra.ordering import sorted_cores
+from .._errors import OverMemory
+from .._source.state import in_forward_mode, in_transform, without_autocast
+from .axes import Kind
+from .layout import Axes, Layout, completed
+
+LARGEST_ARRAY = 2**20  # numbers, of an evaluation
+BUFFERS = "bounds", "bits", "shapes", "coefficients", "kinds", "tables", "table_sizes", "labels", "order", "accuracy"
+
+
+class SobolIndices(NamedTuple):
+    """Each is (d,), or (outputs, d)."""
+
+    first_order: Tensor
+    total_order: Tensor
+
+
+class SurrogateModule(torch.nn.Module):
+    """The state of a `Surrogate`, which docs/formats.md describes, and all that is computed from it."""
+
+    bounds: Tensor
+    bits: Tensor
+    shapes: Tensor
+    coefficients: Tensor  # of all cores, flat, so that every surrogate's state has the same keys
+    tables: Tensor
+    accuracy: Tensor
+
+    def __init__(self, state: Mapping[str, Tensor], info: dict[str, Any] | None = None) -> None:
+        """From a `state_dict`."""
+        super().__init__()
+        self.info = info or {}
+        self._take(state)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the d inputs: the keys of `bounds`, or "x0", "x1" and so on."""
+        return list(self._layout.names or (f"x{k}" for k in range(len(self._layout.kinds))))
+
+    @without_autocast
+    def integral(self) -> Tensor:
+        """The integral over each axis that is a pair, and the mean over any other: a scalar, or (outputs,)."""
+        return self.mean() * self._lengths.prod()
+
+    @without_autocast
+    def mean(self) -> Tensor:
+        """Under the axes' laws, exact for this surrogate: a scalar, or (outputs,)."""
+        return self._as_result(anova.mean(self._centred_cores()))
+
+    @without_autocast
+    def variance(self) -> Tensor:
+        """As `mean`. Of complex values, that of their distance from the mean."""
+        every = torch.ones(1, len(self._layout.modes), dtype=torch.bool, device=widened(self.bounds).device)
+        return self._as_result(anova.variances(self._centred_cores(), every, ~every[:, 0])[0])
+
+    @without_autocast
+    def sobol(self) -> SobolIndices:
+        """The shares of the variance that each input explains alone, and that it has a part in.
+
+        Returns:
+            `first_order` and `total_order`, each (d,) or (outputs, d), exact for this surrogate. They are 0 for an
+            output that does not vary.
+        """
+        cores, d = self._centred_cores(), len(self._layout.kinds)
+        owners = torch.tensor([axis for axis, _ in self._layout.modes], device=cores[0].device)
+        own = owners == torch.arange(d, device=owners.device)[:, None]
+        averaged = torch.arange(2 * d + 1, device=owners.device) < d
+        parts = anova.variances(cores, torch.cat([own, own, own.any(0, keepdim=True)]), averaged)
+        is_constant = (
+            parts[-1] <= (4 * len(cores) * torch.finfo(self.bounds.real.dtype).eps * anova.mean(cores).abs()).square()
+        )
+        shares = (parts[:-1] / parts[-1].masked_fill(is_constant, math.inf)).T
+        return SobolIndices(self._as_result(shares[:, :d]), self._as_result(shares[:, d:]))
+
+    @property
+    @without_autocast
+    def tensor(self) -> Any:
+        """The values at `domain`, as a new `tntorch.Tensor`. The outputs, if any, are one more mode.
+
+        Raises:
+            ValueError: If the fit has reordered the inputs, and their given order would pass the memory limit.
+        """
+        cores, rules, axes = self._cores, self._rules(), [axis for axis, _ in self._layout.modes]
+        values = [rule.evaluated(widened(core), rule.nodes) for core, rule in zip(cores, rules, strict=False)]
+        values += [widened(core).clone() for core in cores[len(rules) :]]
+        if self._given_order != sorted(self._given_order):
+            try:
+                values = sorted_cores(values, [rule.roots for rule in rules], axes, float(self.accuracy.real))
+            except OverMemory as error:
+                order = axes if self._layout.names is None else [self._layout.names[axis] for axis in axes]
+                raise OverMemory(
+                    "The fit has put coupled inputs side by side. In the given order they are far apart, which makes "
+                    f"the train far larger. For `tensor`, fit with the inputs in the order {order}. {error}"
+                ) from None
+        return write_train([core.to(self.coefficients) for core in values])
+
+    @property
+    @without_autocast
+    def domain(self) -> list[Tensor]:
+        """The Gauss nodes or the listed values of each axis; with `bits`, the digits 0 and 1 for each of its modes."""
+        axes, rules, modes = self._axes, self._rules(), self._layout.modes
+        return [axes.nodes(modes[k][0], rules[k]).to(self.bounds.real) for k in self._given_order]
+
+    @property
+    @without_autocast
+    def weights(self) -> list[Tensor]:
+        """The quadrature weights of `domain`. Contracted with `tensor`, they give the integral."""
+        rules, lengths, modes = self._rules(), self._lengths, self._layout.modes
+        # An axis's length goes to its first mode.
+        return [
+            rules[k].weights.to(lengths) * (lengths[modes[k][0]] if k < len(lengths) else 1) for k in self._given_order
+        ]
+
+    def extra_repr(self) -> str:
+        counts = [self._shapes[k][1] for k in self._given_order]
+        sizes = f"bits={self._layout.bits}" if any(self._layout.bits) else f"nodes={counts}"
+        return f"{sizes}, largest rank {max(shape[2] for shape in self._shapes)}"
+
+    def _mean_effects(self, count: int) -> list[tuple[Tensor, Tensor]]:
+        """For each input, up to `count` likely values x, and E[f | x] there as (values, outputs or 1)."""
+        axes, cores, found = self._axes, [widened(core.detach()) for core in self._cores], []
+        means, rules = [core[:, 0].detach() for core in self._centred_cores()], self._rules()
+        for axis in range(len(axes.bounds)):
+            x = axes.likely_values(axis, count)
+            places = axes.places(x[:, None].expand(-1, len(axes.bounds)))
+            state = cores[0].new_ones(len(x), 1)
+            for k, (owner, _) in enumerate(self._layout.modes):
+                if owner == axis:
+                    state = row_products(state, rules[k].evaluated(cores[k], widened(places[k])).transpose(0, 1))
+                else:
+                    state = state @ means[k]
+            found.append((x, state @ cores[-1][:, :, 0] if len(cores) > len(rules) else state))
+        return found
+
+    def _evaluate(self, x: Any) -> Tensor:
+        axes, cores, d = self._axes, self._cores, len(self._layout.kinds)
+        bounds = self.bounds.real
+        x = x if isinstance(x, Tensor) else torch.tensor(np.array(x), device="cpu").to(bounds.dtype).to(bounds.device)
+        if d == 1 and x.dim() < 2:
+            x = x[..., None]
+        if x.shape[-1:] != (d,) or x.is_complex():
+            raise ValueError(f"x has shape {tuple(x.shape)} and {x.dtype}. Give real points, (P, {d}).")
+        if x.device != bounds.device:
+            raise ValueError(f"x is on device {x.device}, and the surrogate on {bounds.device}. Move one with .to().")
+        points, at = x.reshape(-1, d), functools.partial(_values, axes)
+        if torch.compiler.is_compiling():  # a graph can neither raise nor loop over a batch of unknown size
+            values, strays = at(points, *cores), axes.outside(points).any(1)
+            values = values.masked_fill(strays if values.dim() == 1 else strays[:, None], math.nan)
+            return values.reshape((*x.shape[:-1], *values.shape[1:]))
+        axes.require_inside(points.detach(), "x")
+        step = max(1, LARGEST_ARRAY // max(len(cores), *(core[0].numel() for core in cores)))
+        if len(points) <= step:
+            values = at(points, *cores)
+        elif in_transform() or in_forward_mode():
+            values = torch.cat([at(part, *cores) for part in points.split(step)])
+        elif torch.is_grad_enabled() and (points.requires_grad or self.coefficients.requires_grad):
+            # A chunk's intermediate arrays are made again for its gradient, and not kept.
+            values = torch.cat([checkpoint(at, part, *cores, use_reentrant=False) for part in points.split(step)])
+        else:
+            # Small results kept between large temporaries would fragment the heap.
+            values = cores[0].new_empty(len(points), *at(points[:0], *cores).shape[1:])
+            for part, place in zip(points.split(step), values.split(step), strict=True):
+                place.copy_(at(part, *cores))
+        return values.reshape((*x.shape[:-1], *values.shape[1:]))
+
+    def _take(self, state: Mapping[str, Tensor]) -> None:
+        state = completed(state)
+        for name in BUFFERS:
+            self.register_buffer(name, state[name])
+        self._layout = Layout.of(state)
+        self._shapes: list[list[int]] = state["shapes"].tolist()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        self._take(dict(self.named_buffers(recurse=False, remove_duplicate=False)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the layout, whose class is no part of the format."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_layout", "_shapes", "_compiled_call_impl")
+        }
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Ranks and nodes differ from fit to fit, so the buffers take the sizes of what is loaded."""
+        given = {
+            name: state_dict[prefix + name] for name in BUFFERS if isinstance(state_dict.get(prefix + name), Tensor)
+        }
+        if given.keys() == set(BUFFERS[:4]):  # format 1
+            given = completed(given)
+            state_dict.update({prefix + name: value for name, value in given.items()})
+        for name, new in given.items():
+            held = getattr(self, name)
+            setattr(
+                self,
+                name,
+                held.new_empty(new.shape, dtype=held.real.dtype.to_complex() if new.is_complex() else held.real.dtype),
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        if given:
+            self.info = {}  # a state has none, and the old one is of another fit
+            self._take({name: getattr(self, name) for name in BUFFERS})
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        for name, held in self.named_buffers():
+            if (
+                not held.is_meta
+                and not (new := fn(held)).is_meta
+                and (held.isfinite() & ~new.isfinite().to(held.device)).any()
+            ):
+                raise ValueError(f"The surrogate's {name} overflow in {new.dtype}. Keep it in a wider dtype.")
+        return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+
+    @property
+    def _axes(self) -> Axes:
+        return Axes(self._layout, self.bounds, self.tables)
+
+    @property
+    def _cores(self) -> list[Tensor]:
+        sizes = [a * count * b for a, count, b in self._shapes]
+        return [part.view(shape) for part, shape in zip(self.coefficients.split(sizes), self._shapes, strict=True)]
+
+    @property
+    def _given_order(self) -> list[int]:
+        """The cores, in the order of the user's inputs."""
+        modes, bits = self._layout.modes, self._layout.bits
+        return sorted(range(len(modes)), key=lambda k: (max(1, bits[modes[k][0]]) - modes[k][1], modes[k][0]))
+
+    @property
+    def _lengths(self) -> Tensor:
+        """Of each axis that is a pair, and 1 for any other."""
+        bounds = self.bounds.real
+        return bounds.diff()[:, 0].masked_fill(
+            torch.tensor(self._layout.kinds, device=bounds.device) != Kind.UNIFORM, 1
+        )
+
+    def _rules(self, squares: bool = False) -> list[polynomials.Rule]:
+        return self._axes.rules([shape[1] for shape in self._shapes], squares)
+
+    def _centred_cores(self) -> list[Tensor]:
+        """As `anova` takes them."""
+        cores, rules = list(map(widened, self._cores)), self._rules(squares=True)
+        found = [
+            anova.centred(rule.evaluated(core, rule.nodes), rule.weights)
+            for core, rule in zip(cores, rules, strict=False)
+        ]
+        return [*found, *(cores[len(rules) :] or [cores[0].new_ones(1, 1, 1)])]
+
+    def _as_result(self, values: Tensor) -> Tensor:
+        """From (outputs or 1, ...)."""
+        like = self.coefficients if values.is_complex() else self.coefficients.real
+        return (values if len(self._shapes) > len(self._layout.modes) else values[0]).to(like.dtype).to(like.device)
+
+
+def _values(axes: Axes, points: Tensor, *cores: Tensor) -> Tensor:
+    result, dtype = cores[0].dtype, torch.promote_types(cores[0].dtype, torch.float32)
+    with torch.autocast(points.device.type, enabled=False):
+        state, modes = torch.ones_like(points[:, :1], dtype=dtype), axes.layout.modes
+        for (axis, _), place, stored in zip(modes, axes.places(points), cores, strict=False):
+            core, kind = stored.to(dtype), axes.layout.kinds[axis]
+            if kind == Kind.LISTED:
+                state = (state[:, :, None] * core.transpose(0, 1)[place.long()]).sum(1)
+                continue
+            count = core.shape[1]
+            basis = (
+                polynomials.chebyshev(place, count)
+                if kind == Kind.UNIFORM
+                else axes.recurrence(axis).values(place, count)
+            )
+            if core.shape[0] < core.shape[2]:  # the way with the smaller intermediate array
+                state = (state[:, :, None] * basis.to(dtype)[:, None]).flatten(1) @ core.flatten(0, 1)
+            else:
+                state = row_products(basis.to(dtype), apply_left(state, core))
+        return (state @ cores[-1][:, :, 0].to(dtype) if len(cores) > len(modes) else state[:, 0]).to(result)
