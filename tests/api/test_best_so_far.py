@@ -45,7 +45,7 @@ def test_the_callback_gets_ever_better_results_across_a_change_of_order(seed):
 def test_an_exception_just_after_a_change_of_order_loses_nothing():
     options = {"eps": 1e-5, "seed": 3}
     count, errors = reordered_at(Surrogate.fit(paired, [UNIT] * 6, **options)), []
-    for limit in (count - 1, count + 50):
+    for limit in (count - 1, count + 530):  # the new cross then has a first, poor train
         with pytest.raises(KeyboardInterrupt) as caught:
             Surrogate.fit(failing_after(limit, paired), [UNIT] * 6, **options)
         errors.append(miss(caught.value.partial, paired))
@@ -57,7 +57,14 @@ def test_the_callback_sees_the_regression_of_a_small_budget():
     s = Surrogate.fit(hilbert, [UNIT] * 6, max_evals=200, seed=0, callback=lambda *best: shown.append(best))
     assert all(info["history"][-2]["step"] == "regression" for _, info in shown)
     errors = [miss(best, hilbert) for best, _ in shown]
+    assert [info["nsamples"] for _, info in shown] == [32, 64, 128, 200]
     assert 0.1 > errors[0] > errors[-1] == miss(s, hilbert)
+
+
+def test_an_exception_inside_a_design_keeps_half_of_it():
+    with pytest.raises(KeyboardInterrupt) as caught:
+        Surrogate.fit(failing_after(180, hilbert), [UNIT] * 6, max_evals=200, batch_size=10, seed=0)
+    assert caught.value.partial.info["history"][-2]["result"] == "on 128 points"
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ DIGESTS = {
     "eps": "b968753a",
     "input": "42e9d745",
     "batches": "0dc213f7",
-    "budget": "7a5fc0a4",
+    "budget": "79d34111",
     "failures": "6a6d98d4",
     "paper": "b7345ef8",
     "surrogate": "accdb712",

@@ -51,8 +51,12 @@ class _NotCached(Exception):
     """A run that was to pay nothing has come to a point that the cache lacks."""
 
 
+def _directly(method: Method, task: Task) -> Outcome:
+    return method(task)
+
+
 def run(
-    call: Call, dtype: torch.dtype | None, make_task: MakeTask, present: Present, solve: Solve = lambda m, t: m(t)
+    call: Call, dtype: torch.dtype | None, make_task: MakeTask, present: Present, solve: Solve = _directly
 ) -> Finished:
     """`dtype` is the result's, if it is known before any value."""
     options, cache = call.options, call.cache
@@ -69,9 +73,7 @@ def run(
             method = greedy.cross if call.method == GREEDY else METHODS[call.method]
             if options.callback is not None:
                 method = partial(monitor.showing, method, partial(_shown, call, present, task))
-            with (
-                torch.inference_mode()
-            ):  # the methods make many small arrays, for which autograd's records cost a tenth
+            with torch.inference_mode():  # the methods make many small arrays, whose records would cost a tenth
                 return _unless_zero(task, solve(method, task))
 
         task = make_task(call, runner, monitor)

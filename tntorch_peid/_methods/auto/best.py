@@ -12,7 +12,7 @@ from ..task import Outcome, Task
 
 
 class Best:
-    """No method takes a sample or a random draw. The `rival` is an outcome from before this run, if there is one."""
+    """Nothing here takes a sample or a random draw. The `rival` is an outcome from before this run, if there is one."""
 
     def __init__(self, rival: Outcome | None = None) -> None:
         self._rival = rival

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -55,17 +54,21 @@ class Design:
             drawn = design_points(task, known + 2 * int(min(budget.available(), MOST_SAMPLES)))[known:]
             self._coming = grid.to_domain(torch.cat([task.hints, drawn]))
         half = math.ceil(min(budget.available() / 2, MOST_SAMPLES))  # what a gradient leaves
-        # Only values can show that a gradient is owed, so the first ones must leave room for it.
-        first = min(count, task.pace.filled(min(half, FIRST_POINTS, budget.available() - least_price(task))))
-        for part in (count,) if before else (first, count):
-            part = min(part, half, samples.count - before + budget.available()) if budget.owes_gradient else part
-            taken = samples.first_unused(grid.from_domain(self._coming), max(0, int(part) - (samples.count - before)))
-            if len(taken):
-                with suppress(OverBudget):
-                    sample_evenly(source, taken)
+        while len(self._coming):
+            asked = samples.count - before
+            rest = min(count - asked, half - asked, budget.available()) if budget.owes_gradient else count - asked
+            if rest < 1:
+                return
+            # Only values can show that a gradient is owed, so the first ones must leave room for it.
+            # Later requests double the samples, so that an interruption loses no more than half.
+            first = min(half, FIRST_POINTS, budget.available() - least_price(task))
+            size = task.pace.filled(max(FIRST_POINTS - samples.count, samples.count) if samples.count else first)
+            taken = samples.first_unused(grid.from_domain(self._coming), int(min(rest, size)))
             self._coming = self._coming[len(taken) :]
-            if not len(self._coming):
-                break
+            try:
+                sample_evenly(source, taken)
+            except OverBudget:
+                return
 
     def spend(self, task: Task) -> None:
         """`sample` for the rest of the budget, and again for what a cache has saved of it."""
