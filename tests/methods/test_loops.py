@@ -10,7 +10,7 @@ import torch
 from cases.moving import TOLERANCES, Spot, time_steps
 from tntorch_peid import peid_cross, peid_refine, problems
 
-from ..support import Counted, all_distinct, axes, dense, error, run_script, unwarned
+from ..support import Counted, all_distinct, axes, dense, error, run_script, table, unwarned
 
 pytestmark = pytest.mark.slow
 
@@ -83,6 +83,14 @@ def test_a_papers_method_takes_samples_over_unless_they_have_changed(step):
     )
     assert error(ours[0], dense(function, axes(4, 8))) < 1e-4
     assert (ours[1]["nsamples"] < anew[1]["nsamples"] * 0.8) == (not step)
+
+
+def test_a_grid_that_was_taken_whole_is_taken_anew():
+    """Sixteen of its samples would not show a change of one entry."""
+    values = dense(lambda *x: 1 / (1 + sum(x)), axes(2, 20))
+    first = peid_cross(**table(values), eps=1e-3, seed=0, return_info=True)
+    values[7, 11] += 1
+    assert error(peid_refine(*first, eps=1e-6, seed=0), values) < 1e-6
 
 
 def test_a_call_that_its_budget_ended_goes_on_for_the_same_eps():

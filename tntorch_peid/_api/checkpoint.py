@@ -29,8 +29,13 @@ class Checkpoint:
 
     @classmethod
     def of(cls, call: Call, source: Source, outcome: Outcome) -> Checkpoint | None:
-        """Nothing while the run goes on, or where the values have parameters: those are there to be moved."""
+        """Nothing while the run goes on, or where the values have parameters: those are there to be moved.
+
+        Nor for a grid that was taken whole at once, since no new sample could then show that the function has changed.
+        """
         if call.method != "auto" or outcome.stop_reason is Stop.RUNNING or source.budget.owes_gradient:
+            return None
+        if outcome.state is None and outcome.regression is None:
             return None
         nodes = [array.detach().clone() for array in call.function.domain.arrays]
         return cls(call.function, nodes, source.samples, call.target, outcome)

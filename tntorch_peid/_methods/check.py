@@ -239,9 +239,8 @@ class Check:
     def _size(self, closest: Train, error: float, known: float | None) -> float:
         """The function's root mean square: that of a train which is close, or else the points'."""
         sampled = float(norm(self._weighted(self.values)))
-        if self.exact or (
-            self._source.samples.has_failures and sampled
-        ):  # a train can be large where the function fails
+        # A train can be large where the function fails.
+        if self.exact or (self._source.samples.has_failures and sampled):
             return sampled
         known = root_mean_square(closest) if known is None else known
         return math.hypot(known, error) if error < known / 2 else sampled

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import distinct, positions
@@ -54,11 +53,8 @@ def unless_moved(method: Callable[[Task, Callable[[Run], None]], Outcome], anew:
 class _Inherited:
     def __init__(self, task: Task) -> None:
         assert task.start is not None
-        samples = task.source.samples
-        self._task, self._source, self._scattered = task, task.source, samples.scattered()[0]
+        self._task, self._source, self._scattered = task, task.source, task.source.samples.scattered()[0]
         self._blocks = [patch for patch, _ in Skeleton.continued(task).sampled()] if task.state else []
-        if not self._blocks and not len(self._scattered):  # the whole grid was taken at once
-            self._scattered = pad(samples.first(), (0, len(samples.grid.shape) - len(samples.grid.sizes)))
         self._train, self._confirmed = Canonical.of(left_orthogonal(task.start)), task.hints[:0]
 
     def confirm_features(self) -> None:

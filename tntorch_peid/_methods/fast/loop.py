@@ -58,18 +58,14 @@ class Run:
         source = task.source
         assert isinstance(source, DirectSource)
         self._task, self._source, self._target, self._budget = task, source, task.target, source.budget
-        least = parameters(source.grid.shape, ranks_of(task.start) if task.start else task.target.least_ranks)
-        self._fusion = Fusion(
-            source.grid.shape, 0 if task.pace.sees_the_budget(source, least) else GROUP, source.grid.device
-        )
+        shape, domain = source.grid.shape, source.grid.domain
+        first_sweep = parameters(shape, ranks_of(task.start) if task.start else task.target.least_ranks)
+        self._fusion = Fusion(shape, 0 if task.pace.sees_the_budget(source, first_sweep) else GROUP, source.grid.device)
         self._incumbent = Incumbent.of(task)
         self._check = self._spread = Check(task)  # the latest, and the first
-        domain = source.grid.domain
-        # The highest rank of each train whose entries are the arguments.
-        self._argument_ranks = (
-            [max(map(len, cores)) for cores in domain.trains] if isinstance(domain, TrainsDomain) else []
-        )
-        self._finder = Finder(task, self._spread, task.start is None and not self._argument_ranks)
+        trains = domain.trains if isinstance(domain, TrainsDomain) else []  # whose entries are the arguments
+        self._argument_ranks = [max(map(len, cores)) for cores in trains]
+        self._finder = Finder(task, self._spread, task.start is None and not trains)
         self._best: Candidate | None = None  # among those that were checked
         self._unchecked: Candidate | None = None
         self._hinted: Tensor | None = None  # the values at the hints

@@ -142,9 +142,8 @@ def _converge(task: Task, state: _Cross) -> Outcome:
     source, sampler, target = task.source, task.sampler, task.target
     eps, search = target.promises_eps * target.eps, Search(replace(task, least_spread=0))
     history: list[dict[str, Any]] = []
-    size = float(
-        norm(source.at(sampler.uniform(source.grid.shape, SIZE_POINTS), noted=True).nan_to_num(0.0))
-    ) / math.sqrt(SIZE_POINTS)
+    values = source.at(sampler.uniform(source.grid.shape, SIZE_POINTS), noted=True)
+    size = float(norm(values.nan_to_num(0.0))) / math.sqrt(SIZE_POINTS)
     order, spare = list(range(len(target.ranks))), [0] * len(target.ranks)
     earlier: list[int] = []
     looked_at, gained_at, least_error = YOUNG, YOUNG, math.inf

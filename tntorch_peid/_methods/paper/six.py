@@ -63,9 +63,9 @@ def _within_budget(sweep: Sweep, middles: Callable[[int], list[int]], task: Task
     task, budget = with_guess(task), task.source.budget
     with budget.keeping_gradient(gradient.least_price(task)):
         try:
-            return (
-                _from_nothing(sweep, middles, task) if task.start is None else _refine(sweep, middles, task, task.start)
-            )
+            if task.start is None:
+                return _from_nothing(sweep, middles, task)
+            return _refine(sweep, middles, task, task.start)
         except OverBudget:
             if not budget.spent:
                 raise
