@@ -10,8 +10,8 @@ import torch
 
 from tntorch_peid import PeidWarning, SampleCache, Surrogate
 
-from ..support import ranks
-from .draws import Outage, Problem, draw
+from ..support import ranks, unwarned
+from .draws import Case, Outage, Problem, draw
 
 pytestmark = pytest.mark.slow
 
@@ -99,6 +99,15 @@ def check_again(problem, result, folder):
     if "gradient" not in case.traits:
         assert not set(paid) & set(problem.points)
         assert reason in (None, "max_evals", "callback") or not problem.points
+
+
+@pytest.mark.parametrize("seed", [6, 12, 32])
+def test_filled_gaps_bring_no_false_direction_into_a_gradient(seed):
+    """The function has rank 1, and the budget leaves one spare row. These seeds need `gradient.sweep._misfit`."""
+    options = {"max_evals": 933, "eps": 1e-3, "rmax": 2, "method": "par"}
+    problem = Problem(Case(seed, "separable", ["unit"] * 5, options, traits={"gradient"}, fails="scattered"))
+    with unwarned():
+        check_result(problem, *problem.solve())
 
 
 def is_timely_refusal(problem, error):

@@ -147,6 +147,12 @@ def test_moved_parameters_are_noticed_where_the_gradient_meets_no_cached_point(m
             peid_cross(lambda *x, a=a: (a + 0.1 + sum(v * v for v in x) / 8).rsqrt(), **options)
 
 
+def test_complex_values_that_a_cache_lacks_are_no_sign_of_a_move():
+    a = torch.ones((), requires_grad=True)
+    result = peid_cross(lambda *x: a * (1 + 2j) * sum(x), axes(4, 20), seed=0, cache=SampleCache())
+    assert torch.autograd.grad(full(result).mean().imag, a)[0].item() == pytest.approx(4)
+
+
 def execute(path, statement):
     with closing(sqlite3.connect(path)) as connection, connection:
         connection.executescript(statement)

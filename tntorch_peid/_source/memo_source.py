@@ -182,8 +182,9 @@ class MemoSource(BaseSource):
 def agree_with_samples(source: Source, patches: Sequence[Patch], blocks: Sequence[Tensor]) -> bool:
     """Whether `blocks` from `sample_anew` are what the samples hold, wherever both have a value."""
     for patch, block in zip(patches, blocks, strict=True):
-        change = (source.grid.entries(source.samples.held(patch), patch) - block.detach()).nan_to_num(0.0)
+        held, new = source.grid.entries(source.samples.held(patch), patch), block.detach()
+        change = (held - new)[(held + new).isfinite()]
         # Another batch can change the last digits of a value, and a change of the function far more.
-        if norm(change) > source.precision.eps**0.75 * norm(block.detach().nan_to_num(0.0)):
+        if norm(change) > source.precision.eps**0.75 * norm(new[new.isfinite()]):
             return False
     return True

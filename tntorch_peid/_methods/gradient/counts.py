@@ -43,8 +43,10 @@ def row_counts(source: Source, ranks: Sequence[int], spectra: Spectra, oversampl
         return wanted
     if source.samples.has_failures:
         source.budget.require(2 * _price(source.grid.sizes, ranks, ranks))  # most chunks are then evaluated twice
-    elif source.grid.outputs is None:  # or else the price is only a bound, since columns can share their evaluations
+    elif source.grid.outputs is None:
         source.budget.require(_price(source.grid.sizes, ranks, ranks))
+    else:  # the price is only a bound, since columns can share their evaluations
+        source.budget.require(sum(source.grid.sizes))
     return lowered(bisect.bisect(range(LOWERINGS), False, key=fits))
 
 

@@ -17,11 +17,13 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
-from ..._algebra.linalg import apply_left, cutoff, left_singular, needed, pseudo_inverse, rank_within
+from ..._algebra.linalg import apply_left, cutoff, left_singular, needed, norm, pseudo_inverse, rank_within, ratio
 from ..._algebra.rounding import truncated
 from ..._algebra.tangent import projected, tangent_vector
 from ..._algebra.train import Core, Train, feasible_ranks, left_orthogonal, reverse
+from ..._source.patch import Patch
 from ..._source.source import VALUE_ROUNDOFFS
+from ..misfits import on_patches
 from ..target import Spectra
 from ..task import Task
 from .blocks import Side, block_with_graph
@@ -62,11 +64,18 @@ def _sweep(
             train.append(Core(fitted / math.sqrt(source.grid.shape[k])))
             break
         basis, values = left_singular((fitted * other.chosen.weights).flatten(0, 1))
+        # The values that fill gaps are off by the train's error, so weaker directions may be theirs alone.
+        weakest = max(least, _misfit(own, block, rows[k], other)) if source.samples.has_failures else least
         # Half of the spare rows buy directions. Smooth functions do better with more, and rough ones with fewer.
-        rank = max(ranks[k], min(rank_within(values, least), (ranks[k] + counts[k] + 1) // 2))
+        rank = max(ranks[k], min(rank_within(values, weakest), (ranks[k] + counts[k] + 1) // 2))
         train.append(Core(basis[:, :rank].unflatten(0, fitted.shape[:2])))
         rows.append(rows[k].following(train[k].data, counts[k], task.sampler))
     return Canonical.of(train), rows, blocks
+
+
+def _misfit(train: Canonical, block: Tensor, rows: Side, columns: Side) -> float:
+    model = on_patches(train, [Patch.block(rows.index, block.shape[1], columns.index.flip(1))])[0][0]
+    return ratio(float(norm(model - block.detach())), float(norm(model)))
 
 
 def _oblique_projection(
