@@ -2,11 +2,13 @@
 
 import contextlib
 import copy
+import functools
 import multiprocessing
 import os
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -30,8 +32,13 @@ hilbert = problems.hilbert(1, 1).function
 _CROSSES = {}
 
 
+def repeatable_crosses():
+    """`tn.cross` solves with torch's default driver, whose last digits differ between runs, and so would its pivots."""
+    return mock.patch("torch.linalg.lstsq", functools.partial(torch.linalg.lstsq, driver="gels"))
+
+
 def cross(*args, seed=0, max_iter=2, **options):
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), repeatable_crosses():
         return quiet_cross(seed, *args, max_iter=max_iter, **options)
 
 
@@ -69,7 +76,9 @@ def ranks(tensor):
 
 
 def error(tensor, truth):
-    return judge.dense_error(cores_of(tensor), truth)
+    """In double precision, since a contraction in single would add errors as large as the train's."""
+    cores = [core.to(torch.promote_types(core.dtype, torch.float64)).contiguous() for core in cores_of(tensor)]
+    return judge.dense_error(cores, truth)
 
 
 def best(truth, bonds):

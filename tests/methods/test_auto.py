@@ -22,6 +22,7 @@ from ..support import (
     hilbert,
     random_cores,
     ranks,
+    repeatable_crosses,
     table,
 )
 
@@ -45,7 +46,8 @@ def test_reaches_the_best_error_from_few_samples(make):
 @pytest.mark.parametrize("name", ["ball", "banana", "chirp", "peak", "plateaus", "noise0.3", "terrain"])
 def test_rough_data(name):
     case = rough_cases()[name]
-    t, info = case.start(seed=11)
+    with repeatable_crosses():
+        t, info = case.start(seed=11)
     better, report = peid_refine(t, info, return_info=True)
     found = case.error(better.cores)
     assert found < min(1.5 * case.best, case.error(t.cores))
@@ -85,7 +87,9 @@ def test_an_error_in_a_corner_is_not_understated():
 def test_an_input_near_the_best_is_still_improved(seed):
     """The errors are concentrated, so a check alone cannot tell two such trains apart, but `z_score_beside` can."""
     case = rough_cases()["mixture"]
-    assert case.error(peid_refine(*case.start(seed), seed=seed).cores) < 1.02 * case.best
+    with repeatable_crosses():
+        t, info = case.start(seed)
+    assert case.error(peid_refine(t, info, seed=seed).cores) < 1.02 * case.best
 
 
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64, torch.float32])
