@@ -71,6 +71,7 @@ def draws(count=2000):
     return torch.tensor(np.stack([law.rvs(count, random_state=k) for k, law in enumerate(LAWS)], 1))
 
 
+@pytest.mark.slow
 def test_mixed_inputs_by_name(mixed):
     x = draws()
     assert mixed.names == list(INPUTS)
@@ -170,6 +171,7 @@ def test_an_end_that_no_node_sees(function, bounds, options, truth, message):
     assert 1 / 2 < s.info["val_eps"] / truth < 2
 
 
+@pytest.mark.slow
 def test_the_rounding_of_coordinates_is_named():
     with pytest.warns(PeidWarning, match="axis 0 is narrow beside its distance from zero") as caught:
         Surrogate.fit(lambda x, y: (x - 1e9).sin() + y, [(1e9, 1e9 + 1), UNIT], eps=1e-10, seed=0)

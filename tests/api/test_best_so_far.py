@@ -30,6 +30,7 @@ def reordered_at(surrogate):
     return next(item["evaluations"] for item in surrogate.info["history"] if item["step"] == "reorder")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 4])
 def test_the_callback_gets_ever_better_results_across_a_change_of_order(seed):
     shown, options = [], {"eps": 1e-5, "seed": seed}

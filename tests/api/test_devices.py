@@ -9,6 +9,7 @@ from tntorch_peid import Pivots, SampleCache, cur, greedy_cross, peid_cross, pei
 from ..support import axes, cross, dense, distance, equal, error, every_method, hilbert, unwarned
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("n", [4, 24])
 def test_refinement_stays_on_the_inputs_device(method, n):

@@ -221,6 +221,7 @@ def test_single_precision():
     assert miss(s, smooth) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_options_of_peid_cross(tmp_path):
     shown, counted = [], Counted(smooth)
     s = Surrogate.fit(

@@ -62,6 +62,7 @@ def digest(name, factor, path):
     return hashlib.sha256(repr((keys, points)).encode()).hexdigest()[:8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1, 1 + 3e-13], ids=["as it is", "with other last bits"])
 @pytest.mark.parametrize("name", RUNS)
 def test_the_choices_are_those_of_their_version(name, factor, tmp_path, monkeypatch):
