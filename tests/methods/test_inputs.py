@@ -14,32 +14,19 @@ def sine(*x):
     return (2 * sum(x)).sin()
 
 
-def noisy_cross(function=sine, seed=0):
+def noisy_cross(function=sine):
     """In float32, where the cross cannot reach its eps, and adds ranks for as long as it may."""
     torch.set_default_dtype(torch.float32)
     domain = axes(6, 10, high=4)
-    t, info = same_cross((function, seed), function, domain, max_iter=14, seed=seed)
+    t, info = same_cross(function, function, domain, max_iter=14)
     assert max(ranks(t)) > 25
     return t, info, dense(function, domain)
 
 
-def refined_noisy_cross(method, caplog):
-    """The gain is a fifth of the error. For about one cross in twenty the check cannot show it.
-
-    The input then comes back. Which crosses do that depends on the machine's rounding, so a second one stands by.
-    """
-    for seed in range(2):
-        caplog.clear()
-        t, info, truth = noisy_cross(seed=seed)
-        result, report = peid_refine(t, info, method=method, seed=0, return_info=True)
-        if not equal(result, t):
-            break
-    return t, info, truth, result, report
-
-
 @adaptive
-def test_the_work_follows_the_ranks_that_carry_more_than_noise(method, caplog):
-    t, _, truth, result, report = refined_noisy_cross(method, caplog)
+def test_the_work_follows_the_ranks_that_carry_more_than_noise(method):
+    t, info, truth = noisy_cross()
+    result, report = peid_refine(t, info, method=method, seed=0, return_info=True)
     assert report["nsamples"] < 8000  # a sweep at the input's ranks takes over 25,000
     assert ranks(result) == ranks(t)
     assert error(result, truth) < 0.9 * error(t, truth)
@@ -48,7 +35,8 @@ def test_the_work_follows_the_ranks_that_carry_more_than_noise(method, caplog):
 
 @adaptive
 def test_the_advice_comes_once_and_gives_the_small_train(method, caplog):
-    t, info, truth, result, _ = refined_noisy_cross(method, caplog)
+    t, info, truth = noisy_cross()
+    result, report = peid_refine(t, info, method=method, seed=0, return_info=True)
     peid_refine(result, info, method=method, seed=0)
     (message,) = caplog.messages
     assert "float32" in message
