@@ -1,6 +1,6 @@
 """Responses that a small budget or given runs must serve: rough ones, whole curves, many variables, few levels.
 
-Each takes (P, d) points of the unit box.
+Each takes (P, d) points, of the unit box unless it says otherwise.
 """
 
 from __future__ import annotations
@@ -26,6 +26,11 @@ def box_error(predict: Response, response: Response, d: int) -> float:
     x = uniform(2000, d, 20261225)
     truth = response(x)
     return float((predict(x) - truth).norm() / truth.norm())
+
+
+def covered(predicted: Tensor, deviations: Tensor, truth: Tensor) -> float:
+    """The share of the values that lie within twice their estimated standard deviation."""
+    return float(((predicted - truth).abs() <= 2 * deviations).double().mean())
 
 
 def curves(x: Tensor, outputs: int = 1000) -> Tensor:
@@ -64,3 +69,19 @@ def plane(x: Tensor) -> Tensor:
 
 def bowl(x: Tensor) -> Tensor:
     return 1 + (2 * x - 1).square().sum(1)
+
+
+def saturating(x: Tensor) -> Tensor:
+    return 30 + 3 * x[:, 0].tanh() + 2 / (1 + x[:, 1].square()) + (x[:, 2] * x[:, 3] / 2).sin()
+
+
+def bell(x: Tensor) -> Tensor:
+    return 30 + 5 / (1 + x.square().sum(1) / 4)
+
+
+def ridge(x: Tensor) -> Tensor:
+    return 60 * (x @ torch.linspace(0.6, 0.1, x.shape[1], dtype=x.dtype)).sigmoid()
+
+
+# These take any real inputs. Each has its number of inputs, and the range of its values.
+TAILED = {"saturating": (saturating, 4, (26, 36)), "bell": (bell, 3, (30, 35)), "ridge": (ridge, 8, (0, 60))}

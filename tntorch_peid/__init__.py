@@ -20,6 +20,7 @@ from ._api.measure import sampled_error
 from ._api.pivots import Pivots
 from ._api.sketch import tt_sketch
 from ._errors import PeidWarning
+from ._surrogate import design as _design
 from ._surrogate import file as _file
 from ._surrogate import fit as _fit
 from ._surrogate.model import SurrogateModule as _Module
@@ -50,6 +51,9 @@ class Surrogate(_Module):
     Attributes:
         bounds: The (d, 2) box; infinite where a distribution is unbounded.
         info: The report of the fit, with the figures of `peid_cross`'s info and no pivots.
+        runs: The (N, d) points and the (N,) or (N, outputs) values of all data, cached points and evaluations behind
+            the fit, with NaN where a run has failed. `data=` takes them. None if the call had neither `max_evals` nor
+            `data`, or if they hold more than 2 million numbers.
     """
 
     @classmethod
@@ -78,7 +82,8 @@ class Surrogate(_Module):
             dtype: That of the coordinates and of the surrogate: torch.float64 or torch.float32.
             options: Those of `peid_cross` but for `method="fast"`. `hints` are (K, d) coordinates, and `callback` is
                 given a surrogate.
-                `data=(x, y)` are (N, d) points with their (N,) or (N, outputs) values, which cost nothing.
+                `data=(x, y)` are (N, d) points with their (N,) or (N, outputs) values, which cost nothing. x may be
+                a table or a dict of columns, and a budget is spent on other points.
                 `relative_to="std"` makes each output's error relative to its own standard deviation, in place of
                 the "norm" of all values.
 
@@ -93,8 +98,31 @@ class Surrogate(_Module):
         """
         return _fit.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options)
 
+    @staticmethod
+    def design(bounds: _t.Any, count: int, data: _t.Any = None, seed: _t.Any = None) -> _t.Any:
+        """The next points to run, for a simulator that Python cannot call. Pass them with their results as `data`.
+
+        Args:
+            bounds: As in `fit`.
+            count: How many.
+            data: The runs so far, as in `fit`, or their x alone. The new points keep away from all of them, whatever
+                their values are. By default there are none.
+            seed: An int or a `torch.Generator`. The default, None, follows `torch.manual_seed`.
+
+        Returns:
+            A (count, d) float64 tensor; for named inputs a dict of (count,) columns, which `pandas.DataFrame` takes.
+
+        Raises:
+            TypeError, ValueError: For malformed `bounds`, `count` or `data`; if all inputs are listed, and fewer than
+                `count` of their combinations are left.
+        """
+        return _design.design(bounds, count, data, seed)
+
     def forward(self, x: _t.Any) -> _torch.Tensor:
-        """The values at (..., d) points of the box: (...,), or (..., outputs). Differentiable in `x`.
+        """The values at (..., d) points of the box, or at a dict of columns: (...,), or (..., outputs).
+
+        They are differentiable in `x`. Further out in the tails of its laws than the fit can tell, a point takes the
+        value of one that is nearer.
 
         Raises:
             ValueError: If the last size of `x` is not d, or a point is outside the box or on another device. In a
@@ -104,7 +132,7 @@ class Surrogate(_Module):
 
     def save(self, path: _file.File) -> None:
         """Write a file that `torch.load(weights_only=True)` reads. A failure leaves an earlier file whole."""
-        _file.write(path, dict(self.state_dict()), self.info)
+        _file.write(path, dict(self.state_dict()), self.info, self.runs)
 
     @classmethod
     def load(cls, path: _file.File) -> Surrogate:

@@ -98,11 +98,11 @@ def test_a_regression_does_not_go_on_from_the_samples_of_a_function_that_has_mov
         assert sampled_error(peid_refine(*first, eps=1e-6, max_evals=600, seed=0), first[1]) < 0.01
 
 
-def test_each_resume_from_a_cache_adds_its_budget_to_a_regression():
+def test_each_other_call_with_a_cache_adds_its_budget_to_a_regression():
     counted, cache, domain = Counted(hilbert), SampleCache(), [torch.linspace(0, 1, 50)] * 6
-    for calls in (1, 2, 3):
-        info = peid_cross(counted, domain, max_evals=60, seed=0, cache=cache, return_info=True)[1]
-        assert info["history"][-2]["result"] == f"on {60 * calls} points"
+    for budget, seed, held in (60, 0, 60), (60, 0, 60), (50, 0, 110), (60, 1, 170), (60, 0, 170), (0, 2, 170):
+        info = peid_cross(counted, domain, max_evals=budget, seed=seed, cache=cache, return_info=True)[1]
+        assert (info["history"][-2]["result"], counted.count) == (f"on {held} points", held)
     assert all_distinct(counted)
 
 

@@ -149,8 +149,10 @@ def test_a_mean_of_replicates_weighs_as_many_runs(jitter):
     ("budget", "verdict", "most"), [(4, "rests on both", 1), (30, "follows the", 0.2), (100, "follows the", 0.01)]
 )
 def test_data_that_contradict_the_function_are_reported_at_small_budgets(runs, budget, verdict, most):
-    with pytest.warns(PeidWarning, match=f"misses data by.*{verdict}.*columns in the order of bounds"):
+    with pytest.warns(PeidWarning) as caught:
         s = Surrogate.fit(smooth, [UNIT] * 5, data=(runs[0].flip(1), runs[1]), max_evals=budget, seed=0)
+    assert re.search(f"misses data by.*{verdict}.*columns in the order of bounds", str(caught[0].message))
+    assert len(caught) == 1 + (s.info["val_eps"] >= 1)  # such an error is warned of by itself
     assert miss(s, smooth) < most
     assert verdict == "rests on both" or miss(s, smooth) < 3 * s.info["val_eps"]
 

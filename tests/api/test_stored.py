@@ -78,3 +78,50 @@ def test_a_surrogate_of_format_2():
     s = Surrogate.load(DATA / "surrogate_format_2.pt")
     assert s.names == ["load", "rate", "blades", "gain"]
     assert s([[11.0, 2.0, 3, 0.5]]).item() == pytest.approx(11 * 3 + np.log(2) * 0.5)
+
+
+POINTS = [[0.5, 0.1, 2], [0.9, -0.4, 1]]
+
+
+def test_a_surrogate_saved_and_pickled_by_cecffe9_and_its_state_dict():
+    """It was fitted to (exp(a b) + c, a - b), and the values are those that it gave then."""
+    values, other = (
+        [[3.0512497620832884, 0.4000001927832433], [1.69781349423392, 1.3000006974487162]],
+        Surrogate.fit(torch.sin, [(0, 1)], max_evals=9),
+    )
+    other.load_state_dict(torch.load(DATA / "state_dict_cecffe9.pt"))
+    saved, pickled = (
+        Surrogate.load(DATA / "surrogate_cecffe9.pt"),
+        pickle.loads((DATA / "surrogate_cecffe9.pickle").read_bytes()),
+    )
+    saved.save(again := io.BytesIO())
+    whole = saved, pickled, Surrogate.load(io.BytesIO(again.getvalue()))
+    for s in (*whole, other):
+        assert torch.allclose(s(POINTS), torch.tensor(values), rtol=1e-12)
+        assert (s.names, s.runs) == (["a", "b", "c"], None)
+    for s in whole:
+        assert s.info["val_eps"] == 5.476704979276123e-05
+        assert torch.allclose(
+            s.error(POINTS), torch.full((2, 2), 1.87 * s.info["val_eps"]), rtol=0.02
+        )  # times its size
+    with pytest.raises(ValueError, match="stored no error.*fit again"):
+        other.error(POINTS)
+
+
+def test_a_regression_rests_on_a_cache_by_cecffe9(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "c")) as connection:
+        connection.executescript((DATA / "cache_of_a_regression_cecffe9.sql").read_text())
+    counted = Counted(lambda x, y, z: (x * y).exp() + z)
+    for budget in 0, 30:
+        s = Surrogate.fit(counted, [(0, 1)] * 3, max_evals=budget, seed=0, cache=SampleCache(tmp_path / "c"))
+        assert (s.info["history"][-2]["result"], counted.count) == (f"on {30 + budget} points", budget)
+        assert torch.allclose(s.runs[1], counted.function(*s.runs[0].T))
+
+
+def test_a_surrogate_of_format_3():
+    s = Surrogate.load(DATA / "surrogate_format_3.pt")
+    assert s(POINTS)[:, 0].tolist() == pytest.approx([3.051256340638659, 1.6978071345768744], rel=1e-12)
+    assert s.error(POINTS)[:, 0].tolist() == pytest.approx([1.7755981e-4, 2.889471e-4], rel=1e-4)
+    assert torch.allclose(s.runs[1][:, 1], s.runs[0][:, 0] - s.runs[0][:, 1])
+    assert len(s.runs[0]) == 40
+    assert s([0.5, 1e6, 1]).abs().max() < 100

@@ -80,6 +80,10 @@ def check_stored(problem, surrogate, folder):
     loaded, x = Surrogate.load(folder / "surrogate"), problem.random_points(50)[0]
     assert torch.equal(loaded(x), surrogate(x).detach())
     assert all(part.isfinite().all() for part in (loaded.mean(), loaded.variance(), *loaded.sobol()))
+    errors = loaded.error(x)
+    assert errors.shape == loaded(x).shape
+    assert math.isnan(loaded.info["val_eps"]) or ((errors >= 0) & errors.isfinite()).all()
+    assert len(loaded.runs[0]) == len(loaded.runs[1]) >= len(set(problem.points))
 
 
 def check_again(problem, result, folder):

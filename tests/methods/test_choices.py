@@ -13,15 +13,15 @@ from tntorch_peid._api import call
 from ..support import axes, random_cores, unwarned
 
 # If a digest changes, raise CHOICES_VERSION and put the new number and digests here.
-VERSION = 24
+VERSION = 25
 DIGESTS = {
-    "eps": "b968753a",
-    "input": "42e9d745",
-    "batches": "0dc213f7",
-    "budget": "79d34111",
-    "failures": "6a6d98d4",
-    "paper": "b7345ef8",
-    "surrogate": "accdb712",
+    "eps": "7d41c255",
+    "input": "10a86c7d",
+    "batches": "36537758",
+    "budget": "766bc31b",
+    "failures": "58be6ff3",
+    "paper": "8ada5896",
+    "surrogate": "ded6e31e",
 }
 
 

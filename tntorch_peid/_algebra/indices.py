@@ -39,7 +39,8 @@ def crossed(prefixes: Tensor, suffixes: Tensor) -> Tensor:
     return torch.cat([prefixes.repeat_interleave(len(suffixes), 0), suffixes.repeat(len(prefixes), 1)], 1)
 
 
-def _first_occurrence(rows: Tensor) -> Tensor:
+def first_occurrence(rows: Tensor) -> Tensor:
+    """For each row, where the first that equals it stands."""
     order = torch.arange(len(rows), device=rows.device)
     if rows.numel() == 0:
         return torch.zeros_like(order)
@@ -55,7 +56,7 @@ def _first_occurrence(rows: Tensor) -> Tensor:
 
 def distinct(rows: Tensor) -> Tensor:
     """`rows` without repeats, in their order."""
-    return rows[_first_occurrence(rows) == torch.arange(len(rows), device=rows.device)]
+    return rows[first_occurrence(rows) == torch.arange(len(rows), device=rows.device)]
 
 
 def with_point(left: Sequence[Tensor], right: Sequence[Tensor], point: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -68,7 +69,7 @@ def with_point(left: Sequence[Tensor], right: Sequence[Tensor], point: Tensor) -
 
 def positions(rows: Tensor, within: Tensor) -> Tensor:
     """Where each row stands in `within`, or -1."""
-    found = _first_occurrence(torch.cat([within, rows]))[len(within) :]
+    found = first_occurrence(torch.cat([within, rows]))[len(within) :]
     return torch.where(found < len(within), found, -1)
 
 

@@ -40,6 +40,17 @@ class Measure:
             return (fractions * sizes).long().minimum(sizes - 1)
         return torch.searchsorted(self._running, fractions.T.contiguous(), right=True).T.minimum(sizes - 1).contiguous()
 
+    def probabilities(self, points: Tensor) -> Tensor:
+        """The inverse of `quantiles`, for (P, k) indices of the first k modes: the middle of each node's weight."""
+        if self.weights is None:
+            return (points.double() + 0.5) / points.new_tensor(self.shape[: points.shape[1]])
+        return self._running.gather(1, points.T).T - self.chances(points) / 2
+
+    def chances(self, points: Tensor) -> Tensor:
+        """The weight of each of the (P, k) indices of the first k modes."""
+        equal = 1 / points.new_tensor(self.shape[: points.shape[1]], dtype=torch.float64).expand_as(points)
+        return equal if self.weights is None else equal * self._roots[points + self._starts[: points.shape[1]]].square()
+
     def roots(self, points: Tensor, first: int = 0) -> Tensor:
         """The square root of the density at (..., k) indices of the modes from `first` on. Equal weights give 1."""
         if self.weights is None:
@@ -48,8 +59,8 @@ class Measure:
         return self._roots[points.minimum(self._sizes[modes]) + self._starts[modes]].prod(-1)
 
     def trimmed(self, points: Tensor) -> Tensor:
-        """The (P, d) points, moved out of tails that have less than TAIL of their mode's weight."""
+        """(P, k) indices of the first k modes, moved out of tails that have less than TAIL of their mode's weight."""
         if self.weights is None:
             return points
         ends = self.quantiles(self._roots.new_tensor([[TAIL], [1 - TAIL]]).expand(2, len(self.shape)))
-        return points.clamp(ends[0], ends[1])
+        return points.clamp(*ends[:, : points.shape[1]])

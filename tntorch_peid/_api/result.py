@@ -84,7 +84,7 @@ def figures(call: Call, source: BaseSource, outcome: Outcome, failed: Tensor) ->
     }
     if call.function.skips_failures:
         found["failed"] = failed
-    if runner.record is not None and outcome.stop_reason is not Stop.RUNNING:
+    if call.options.record_samples and outcome.stop_reason is not Stop.RUNNING:
         empty = call.function.no_arguments(), runner.as_result(failed.new_zeros(0, 1))
         positions, values = map(torch.cat, zip(*runner.record, strict=True)) if runner.record else empty
         found |= {"sample_positions": positions, "sample_values": values if source.grid.outputs else values[:, 0]}

@@ -56,13 +56,19 @@ def _directly(method: Method, task: Task) -> Outcome:
 
 
 def run(
-    call: Call, dtype: torch.dtype | None, make_task: MakeTask, present: Present, solve: Solve = _directly
+    call: Call,
+    dtype: torch.dtype | None,
+    make_task: MakeTask,
+    present: Present,
+    solve: Solve = _directly,
+    most_recorded: float = 0,
 ) -> Finished:
-    """`dtype` is the result's, if it is known before any value."""
+    """`dtype` is the result's, if it is known before any value. `most_recorded` is as in `Runner`."""
     options, cache = call.options, call.cache
+    most_recorded = math.inf if options.record_samples else most_recorded
     with ExitStack() as stack:
         progress = stack.enter_context(closing(Progress(options.verbose, call.pace.max_evals)))
-        runner = Runner(call.function, dtype, call.batch_size, options.executor, progress, options.record_samples)
+        runner = Runner(call.function, dtype, call.batch_size, options.executor, progress, most_recorded)
         monitor = CallMonitor(runner, progress)
         stack.callback(monitor.follow, lambda: None)  # or else the samples would live until a garbage collection
         if cache is not None:
@@ -87,7 +93,7 @@ def run(
             if outcome is None:
                 monitor.follow(lambda: None)
                 outcome = solved(task)
-                if outcome.stop_reason is Stop.MAX_EVALS and runner.spent + runner.replayed:
+                if outcome.stop_reason is Stop.MAX_EVALS and not outcome.is_complete and runner.spent + runner.replayed:
                     task.source.journal.note_exhausted()
             monitor.follow(lambda: outcome)
             result = present(task, outcome, runner.has_graph)

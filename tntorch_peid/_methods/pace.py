@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from .._source.budget import Reserve
@@ -14,6 +15,7 @@ MOST_CHECK = 8  # times as many, where the verdict is in doubt
 CHECK_SHARE = 0.01  # of the samples so far, for the checks and probes that grow with a run
 BUDGET_CHECKS = 40  # a check takes at most one part in so many of a budget, since a run makes several
 AMPLE = 4  # times the samples so far; a budget with so much left affords a full step
+FEW_BATCHES = 4  # a cross takes dozens of requests, which so small a budget does not mean to pay for
 FIBRES_PER_BATCH = 16  # a batch that holds so many costs less than the requests that would save some of them
 
 
@@ -54,6 +56,12 @@ class Pace:
     def is_batched(self) -> bool:
         """Whether a request of a few points costs more than its points."""
         return self.min_batch > 1
+
+    def rules_out_a_cross(self, source: Source) -> bool:
+        """Whether the budget is one batch, or a few that a regression can use, and less than the whole grid."""
+        most = max(self.min_batch, min(FEW_BATCHES * self.min_batch, MOST_SAMPLES))
+        most = min(most, math.prod(source.grid.sizes) - 1)
+        return self.is_batched and self.max_evals is not None and self.max_evals <= most
 
     def filled(self, count: float) -> float:
         """A request of `count` points, with those that come at no further cost."""

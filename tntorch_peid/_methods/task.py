@@ -21,6 +21,27 @@ from .stop import Stop
 from .target import UNLIMITED, Spectra, Target
 
 
+class Posterior(NamedTuple):
+    """What the variance of a regression is computed from."""
+
+    places: Tensor  # (N, modes of the grid), of the rows in the model
+    runs: Tensor  # (N,), as in `Data`
+    family: int  # of the kernel, in FAMILIES
+    parameters: Tensor  # (modes of the grid, p)
+    log_nugget: float
+    degrees: list[int]  # how many polynomials each mode has
+
+
+class Uncertainty(NamedTuple):
+    """What a regression's error at each point is estimated from, in the units of `Source.rows`."""
+
+    posterior: Posterior
+    scales: Tensor  # (outputs or 1,): the standard deviation of the error, over the posterior's
+    is_logarithmic: bool  # whether that error is relative to the value
+    fitted: Tensor  # (P, outputs or 1): the model's values at the posterior's first places
+    components: Tensor  # (N', q): at its first scattered places, the values from which the kernel was learnt
+
+
 class Evidence(NamedTuple):
     """What a regression rests on."""
 
@@ -29,6 +50,7 @@ class Evidence(NamedTuple):
     left_out: int  # rows of the user's data, for which it had no room
     conflict: float  # the relative difference of those data from the function, or 0 if none has shown
     rejects_data: bool  # whether it has left them all out for that
+    uncertainty: Uncertainty
 
 
 @dataclass(frozen=True)
@@ -44,6 +66,7 @@ class Outcome:
     spectra: Spectra = ()  # of the train before it was rounded
     regression: Evidence | None = None  # if the train is a regression's
     noise: float = 0.0  # of the values, relative, if a regression has estimated it
+    is_complete: bool = False  # whether it was planned for its budget, as a regression is, and not cut short by it
 
 
 class Action(Enum):
@@ -73,6 +96,15 @@ class Data(NamedTuple):
         return Data(*(part[rows] for part in self))
 
 
+class Runs(NamedTuple):
+    """All rows of the user's data, failed ones too, as they lie on the grid. An earlier fit's are at its nodes."""
+
+    points: Tensor  # (M, modes of the domain): the nearest nodes
+    values: Tensor  # (M, outputs or 1), NaN where the run has failed
+    is_exact: Tensor  # (M,): whether the row is at that very node
+    is_aligned: Tensor  # (M,): whether it is there, on the lines of a cross, and so is not in the task's `data`
+
+
 class Monitor:
     """Whom a method tells how far it has come. This one takes no interest."""
 
@@ -97,7 +129,8 @@ class Task:
     oversampling: list[int] | None = None
     most_checks: int | None = None
     least_spread: int = 0  # evenly spread points that "eps" must rest on
-    data: Data | None = None
+    data: Data | None = None  # the user's scattered rows
+    runs: Runs | None = None  # given with `data`
     start: Train | None = None
     uncut: Train | None = None  # the input, where `start` lacks its ranks that hold only noise
     pivots: IndexSets | None = None  # the user's

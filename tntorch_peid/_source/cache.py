@@ -7,6 +7,7 @@ import json
 import re
 import threading
 from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,6 +23,7 @@ from .patch import Patch
 from .progress import log
 
 FAILED = "failed"  # in place of a chunk's dtype
+MOST_RUN_NUMBERS = 2_000_000  # arguments and values, up to which a cache lists its points, and a surrogate keeps them
 
 
 def describe(domain: Domain) -> str:
@@ -49,11 +51,15 @@ class Cache:
     def __init__(self, description: str, file: CacheFile | None) -> None:
         self.description = description
         shape = json.loads(re.findall(r"\[.*\]", description)[0])
-        shape = [size + 2 * SHELLS * description.startswith("bounds") for size in shape]
+        is_box = description.startswith("bounds")
+        fewest_arguments = max(1, sum(size > 2 or not is_box for size in shape))  # a box's other modes may be bits
+        shape = [size + 2 * SHELLS * is_box for size in shape]
         self.memo = Memo(shape, CPU)
         self.failure: str | None = None  # why the file lacks some of the values
         self._file, self._modes = file, len(shape)
         self._index_type = np.dtype(np.min_scalar_type(max(shape) - 1)).newbyteorder("<")
+        self._listed = bytearray()  # the indices of the first points
+        self._most_listed = MOST_RUN_NUMBERS // (fewest_arguments + 1) * self._modes * self._index_type.itemsize
         self._choices: dict[bytes, bytes] = {}
         self._unwritten_rows: list[Row] = []
         self._unwritten_choices: dict[bytes, bytes] = {}
@@ -103,6 +109,17 @@ class Cache:
                 f"{f' of {dtype}' if dtype else ''}. Give another function its own cache: SampleCache(path, name=...)."
             )
 
+    @property
+    def listed(self) -> int:
+        """How many `points` there are."""
+        return len(self._listed) // (self._modes * self._index_type.itemsize)
+
+    def points(self) -> Tensor:
+        """The (listed, modes) indices in the order of arrival, failed ones too. Twin runs can list one twice."""
+        with self._lock:
+            indices = np.frombuffer(self._listed, self._index_type).astype(np.int64)
+        return torch.from_numpy(indices).view(-1, self._modes)
+
     def recall(self, key: bytes) -> bytes | None:
         return self._choices.get(key)
 
@@ -117,10 +134,14 @@ class Cache:
 
         The choices that led to them go along, and whatever an earlier write has failed on.
         """
-        if self._file is None:
+        if self._file is None and len(self._listed) == self._most_listed:
             return
         narrow = torch.uint8 if self._index_type.itemsize == 1 else torch.int32
         points = torch.cat([part.indices(narrow) for part in chunk]).cpu().numpy().astype(self._index_type, copy=False)
+        with self._lock:
+            self._list(points)
+        if self._file is None:
+            return
         row = Row(FAILED, False, len(points), points.tobytes(), b"")
         if values is not None:
             data = (
@@ -155,6 +176,10 @@ class Cache:
             else:
                 self.failure, self._unwritten_rows, self._unwritten_choices, self._retry_above = None, [], {}, 0
 
+    def _list(self, indices: np.ndarray[Any, Any]) -> None:
+        room = (self._most_listed - len(self._listed)) // self._index_type.itemsize
+        self._listed += indices.reshape(-1)[:room].astype(self._index_type).tobytes()
+
     def _remember(self, row: Row) -> None:
         width, rest = divmod(len(row.indices), row.points * self._modes)
         if rest or width not in (1, 2, 4):
@@ -164,6 +189,7 @@ class Cache:
         if dtype is not None:
             data = np.frombuffer(row.data, "<c16" if dtype.is_complex else "<f8").reshape(row.points, -1)
             self.require_kind(dtype, data.shape[1])
+        self._list(indices)
         for start in range(0, row.points, step):
             points = torch.from_numpy(indices[start : start + step].astype(np.int64))
             keys, inverse = self.memo.keys(Patch.points(points)).unique(return_inverse=True)

@@ -98,6 +98,11 @@ class Grid:
         """The inverse of `to_domain`."""
         return points if self._columns is None else points[:, self._columns[: points.shape[1]]]
 
+    def nodes_among(self, points: Tensor) -> Tensor:
+        """Those of the (P, modes of the domain) indices that are nodes, in this grid's order."""
+        points = self.from_domain(points)
+        return points[(points < points.new_tensor(self.sizes)).all(1)]
+
     def runs(self, patch: Patch) -> tuple[Patch, Tensor | None]:
         """The evaluations behind a patch of the tensor, and the index of the output. Both broadcast to its shape."""
         return (patch, None) if self.outputs is None else patch.without_last_mode()

@@ -24,14 +24,15 @@ class Journal:
     def __init__(self, cache: Cache | None = None, identity: str = "") -> None:
         """The `identity` is equal for runs that make the same choices.
 
-        Once a run has spent all its budget, the next one gets that anew, and so chooses anew.
+        Once its budget has cut a run short, the next one gets that anew, and so chooses anew.
         """
+        self.cached_before = 0 if cache is None else _listed_at_first_start(cache, identity)
         while cache is not None and cache.recall(_key(identity.encode(), EXHAUSTED)) is not None:
             identity += " again"
         self.identity, self._cache, self._history = identity, cache, identity.encode()
 
     def note_exhausted(self) -> None:
-        """This run has ended with its budget."""
+        """Its budget has cut this run short."""
         if self._cache is not None:
             self._cache.record(_key(self.identity.encode(), EXHAUSTED), zlib.compress(b""))
             self._cache.commit()
@@ -61,6 +62,14 @@ class Journal:
             proposal = torch.as_tensor(chosen, device=proposal.device)
         self._history = key + data
         return proposal
+
+
+def _listed_at_first_start(cache: Cache, identity: str) -> int:
+    """How many points the `cache` had when the first run of this `identity` began. Only those may sway a choice."""
+    key = _key(identity.encode(), "cached before")
+    if (record := cache.recall(key)) is None:
+        cache.record(key, record := zlib.compress(cache.listed.to_bytes(4, "little")))
+    return int.from_bytes(zlib.decompress(record), "little")
 
 
 def _key(history: bytes, question: str) -> bytes:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._algebra.indices import distinct
 from .._algebra.linalg import norm
 from .budget import Budget
 from .cache import Cache
@@ -61,6 +62,15 @@ class MemoSource(BaseSource):
                 "have moved. Use a new SampleCache, or a new name, for each set of parameters."
             )
         return blocks
+
+    def cached(self, most: int | None = None) -> Tensor:
+        if self.cache is None or most == 0:
+            return super().cached()
+        return distinct(self.grid.nodes_among(self.cache.points()[:most].to(self.grid.device)))
+
+    def adopt(self, points: Tensor, values: Tensor) -> None:
+        if self.cache is None:  # a cache holds the function's own values alone
+            self.samples.add_given(points, values)
 
     def _sampled(self, patches: Sequence[Patch]) -> list[Tensor]:
         grid = self.grid

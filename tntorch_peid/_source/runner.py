@@ -31,14 +31,16 @@ class Runner:
         batch_size: int | None = None,
         executor: Executor | None = None,
         progress: Progress | None = None,
-        records: bool = False,
+        most_recorded: float = 0,
     ) -> None:
         require_no_transform()
         self.batch_size, self.workers = batch_size, Workers(function, executor)
         self.spent, self.seconds = 0, 0.0
         self.replayed = 0  # evaluations that an earlier call has made for this very run
         self.has_graph = function.plainly_differentiable()  # otherwise only values can show it
-        self.record: list[tuple[Tensor, Tensor]] | None = [] if records else None  # all arguments and values
+        # All arguments and values, until they are more than the `most_recorded` points.
+        self.record: list[tuple[Tensor, Tensor]] | None = [] if most_recorded else None
+        self._most_recorded = most_recorded
         self._function, self._dtype, self._values_eps = function, dtype, 0.0
         self._progress = progress or Progress()
 
@@ -81,6 +83,8 @@ class Runner:
 
         def counted(label: Label, chunk: Chunk, values: Tensor) -> None:
             self._count(values)
+            if self.spent > self._most_recorded:
+                self.record = None
             if self.record is not None:
                 self.record.append((function.arguments(chunk).detach(), values.detach()))
             receive(label, chunk, values)

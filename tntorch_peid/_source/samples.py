@@ -103,6 +103,28 @@ class Samples:
         has_value = self.memo.read(slots).isfinite() & (~new | (not self._store.is_cached))
         return points[has_value[inverse].to(points.device)]
 
+    def is_unasked(self, points: Tensor) -> Tensor:
+        """For each of the (P, modes of the grid) `points`, whether this call has yet to ask for it."""
+        if not len(points):
+            return points.new_zeros(0, dtype=torch.bool)
+        _, new, inverse = self._slots_of(Patch.points(points))
+        return new[inverse].to(points.device)
+
+    def is_lacking(self, points: Tensor) -> Tensor:
+        """For each of the (P, modes) `points`, whether it would take an evaluation."""
+        return self.rows(points[:, : len(self.grid.order)], width=1)[:, 0].isnan()
+
+    def rows(self, points: Tensor, width: int | None = None) -> Tensor:
+        """As `held`, at (P, modes of the grid) points: all outputs, or the first `width`. None counts as asked for."""
+        memo, width = self.memo, width or self.grid.outputs or 1
+        if not len(points):
+            return memo.values.new_zeros(0, width).to(points.device)
+        slots, _, inverse = self._slots_of(Patch.points(points))
+        columns = torch.arange(
+            min(width, memo.values.shape[1]), device=memo.device
+        )  # one, while every point has failed
+        return memo.read(slots[inverse, None], columns).expand(-1, width).to(points.device)
+
     def first_unused(self, points: Tensor, count: int) -> Tensor:
         """The longest head of `points` that holds at most `count` points which this call has not asked for."""
         if self._store.unkept:
@@ -126,8 +148,7 @@ class Samples:
         """The first nodes that were asked for, up to MOST_SAMPLES: (P, modes of the grid)."""
         nothing = self._store.failed[:0]
         points = torch.cat([nothing, *(own.indices().to(nothing.device) for own in self._store.first if len(own))])
-        points = self.grid.from_domain(points)
-        return points[(points < points.new_tensor(self.grid.sizes)).all(1)]
+        return self.grid.nodes_among(points)
 
     def spread(self) -> Tensor:
         """The (P, d) points that were drawn by the measure alone."""
@@ -204,6 +225,16 @@ class Samples:
 
     def add_failed(self, points: Tensor) -> None:
         self._store.failed = distinct(torch.cat([self._store.failed, points.to(self.grid.device)]))
+
+    def add_given(self, points: Tensor, values: Tensor) -> None:
+        """Keep the user's `values` where there are none of the function's, after some of those. NaN is a failure."""
+        slots, _, inverse = self.look_up([Patch.points(points)])
+        slots, works, dtype = slots[inverse], values.isfinite().all(1), self.memo.dtype
+        assert dtype is not None
+        lacking = self.memo.lacks(slots)
+        if (lacking & ~works).any():
+            self.memo.fail(slots[lacking & ~works])
+        self.memo.fill(slots[lacking & works], values[lacking & works], dtype, differentiable=False)
 
     def add_unkept(self, values: Tensor) -> None:
         """Count evaluations whose `values` pass the memo by."""

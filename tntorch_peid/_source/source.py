@@ -87,6 +87,15 @@ class Source(Protocol):
     def sample_anew(self, patches: Sequence[Patch]) -> list[Tensor]:
         """`sample`, with the graph of the values, and whether they are known or not."""
 
+    def cached(self, most: int | None = None) -> Tensor:
+        """The distinct (P, modes of the grid) nodes among the points of a cache, or among its first `most`."""
+
+    def adopt(self, points: Tensor, values: Tensor) -> None:
+        """Take (P, outputs or 1) `values` as the function's at (P, modes of the domain) points, and NaN as a failure.
+
+        They are free from now on. A source that keeps no values, or keeps them in a cache, declines.
+        """
+
     def measure_noise(self) -> float:
         """`precision.noise`, which the first call measures if the grid is fine enough to show it."""
 
@@ -116,6 +125,12 @@ class BaseSource(ABC):
     @property
     def precision(self) -> Precision:
         return Precision(self.runner.eps, len(self.grid.shape))
+
+    def cached(self, most: int | None = None) -> Tensor:
+        return self.grid.no_points()[:, : len(self.grid.order)]
+
+    def adopt(self, points: Tensor, values: Tensor) -> None:
+        return
 
     def measure_noise(self) -> float:
         return 0.0

@@ -13,7 +13,7 @@ from typing import IO, Any
 import torch
 from torch import Tensor
 
-SURROGATE_FORMAT = 2
+SURROGATE_FORMAT = 3
 KIND = "tntorch_peid.Surrogate"
 
 File = str | os.PathLike[str] | IO[bytes]
@@ -33,12 +33,11 @@ def _storable(value: Any) -> Any:
     return value.detach().cpu().resolve_conj().clone().contiguous() if isinstance(value, Tensor) else value
 
 
-def write(path: File, state: dict[str, Tensor], info: dict[str, Any]) -> None:
-    state, info = ({name: _storable(value) for name, value in part.items()} for part in (state, info))
+def write(path: File, state: dict[str, Tensor], info: dict[str, Any], runs: tuple[Tensor, Tensor] | None) -> None:
+    given = {"state": state, "info": info, "runs": {} if runs is None else dict(zip("xy", runs, strict=True))}
+    parts = {key: {name: _storable(value) for name, value in part.items()} for key, part in given.items()}
     buffer = io.BytesIO()
-    torch.save(
-        {"kind": KIND, "format": SURROGATE_FORMAT, "state": state, "info": info, "crc": _checksum(state, info)}, buffer
-    )
+    torch.save({"kind": KIND, "format": SURROGATE_FORMAT, **parts, "crc": _checksum(*parts.values())}, buffer)
     try:
         read(io.BytesIO(buffer.getvalue()))
     except ValueError as error:
@@ -60,7 +59,7 @@ def write(path: File, state: dict[str, Tensor], info: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: File) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def read(path: File) -> tuple[dict[str, Tensor], dict[str, Any], tuple[Tensor, Tensor] | None]:
     data = Path(path).expanduser().read_bytes() if isinstance(path, str | os.PathLike) else path.read()
     damaged = ValueError(
         f"The file '{path}' is damaged, or is no saved Surrogate. Pass a file that Surrogate.save wrote."
@@ -70,7 +69,8 @@ def read(path: File) -> tuple[dict[str, Tensor], dict[str, Any]]:
         kind, version = content["kind"], content["format"]
         newer = kind == KIND and version > SURROGATE_FORMAT
         whole = kind == KIND and version in range(1, SURROGATE_FORMAT + 1)
-        whole = whole and _checksum(content["state"], content["info"]) == content["crc"]
+        runs = content.get("runs", {})  # from format 3 on
+        whole = whole and _checksum(content["state"], content["info"], runs) == content["crc"]
     except Exception as error:  # torch's reader raises a dozen kinds
         raise damaged from error
     if newer:
@@ -80,4 +80,4 @@ def read(path: File) -> tuple[dict[str, Tensor], dict[str, Any]]:
         )
     if not whole:
         raise damaged
-    return content["state"], content["info"]
+    return content["state"], content["info"], (runs["x"], runs["y"]) if runs else None

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
-
-from torch import Tensor
 
 from .._api.call import Call
 from .._api.inputs import require_function
@@ -22,9 +19,11 @@ from .._source.memo_source import MemoSource
 from .._source.runner import Runner
 from .._source.state import TorchState, plain_algebra
 from .bounds import read_box
+from .box import BoxGrid
 from .layout import Axes, axes_state, completed
 from .points import nearest_indices, read_data, read_hints
-from .result import Fit, Verified, as_surrogate, verified
+from .result import Fit, Make, Verified, as_surrogate, verified
+from .runs import most_runs
 from .solve import solve
 from .source import BoxSource
 
@@ -33,7 +32,7 @@ _OTHER_OPTIONS = {"outputs", "device", "detach_evaluations", "kickrank", "data",
 
 
 def fit(
-    make: Callable[[dict[str, Tensor], dict[str, Any]], Any],
+    make: Make,
     function: Any,
     bounds: Any,
     function_arg: Any,
@@ -42,7 +41,6 @@ def fit(
     dtype: Any,
     options: dict[str, Any],
 ) -> Any:
-    """`make` gives a surrogate from its state and its info."""
     known = {field.name for field in fields(Options)} | _OTHER_OPTIONS
     if unknown := sorted(options.keys() - known):
         raise TypeError(f"Surrogate.fit has no option {unknown[0]!r}. It takes {', '.join(sorted(known))}.")
@@ -75,19 +73,21 @@ def fit(
         stored = axes_state(grid, names)
         axes = Axes.of(completed(stored))
         options["hints"] = nearest_indices(read_hints(options.get("hints"), axes), grid.rules)
-        runs, failed = (None, None) if data is None else read_data(data, axes, outputs, skips)
         sampled = GridFunction(function, function_arg, outputs, detached, state, skips, domain=grid)
+        given = None if data is None else read_data(data, axes, BoxGrid.of(sampled), skips)
         call = Call.checked(Options.gather(options), sampled)
-        return _fitted(call, Fit(make, stored, by_deviation, function is not _no_function, runs, failed))
+        most = 0 if call.pace.max_evals is None and given is None else most_runs(grid.arity, outputs)
+        return _fitted(call, Fit(make, stored, by_deviation, function is not _no_function, given, most))
 
 
 def _fitted(call: Call, given: Fit) -> Any:
     def solved(method: Method, task: Task) -> Verified:
         return verified(call, given, solve(method, task, call, given.by_deviation))
 
-    is_complex = given.data is not None and given.data.values.is_complex()
+    is_complex = given.data is not None and given.data.runs.values.is_complex()
     dtype = call.function.domain.arrays[0].dtype.to_complex() if is_complex else None
-    source, outcome, result = run(call, dtype, partial(_task, given), partial(as_surrogate, call, given), solved)
+    present = partial(as_surrogate, call, given)
+    source, outcome, result = run(call, dtype, partial(_task, given), present, solved, given.most_runs)
     assert isinstance(outcome, Verified)
     failed = len(result.info().get("failed", ()))
     warn([*outcome.warnings, *shortfalls(call, source, outcome, failed, cause=outcome.cause)], call, stacklevel=5)
@@ -95,11 +95,14 @@ def _fitted(call: Call, given: Fit) -> Any:
 
 
 def _task(given: Fit, call: Call, runner: Runner, monitor: Monitor) -> Task:
-    identity = call.identity(given.by_deviation, 0 if given.data is None else len(given.data.values))
+    identity = call.identity(
+        given.by_deviation, None if given.data is None or call.cache is None else given.data.digest()
+    )
     plain = MemoSource.of(runner, call.function, call.pace.max_evals, call.cache, identity)
     task = call.task(BoxSource.around(plain, call.target.eps, call.pace, call.hints), monitor)
     spread = max(LEAST_SPREAD, call.pace.least_check) - LEAST_CHECK // 2  # the last check brings the rest
-    return replace(task, data=given.data, least_spread=spread)
+    task = replace(task, least_spread=spread)
+    return task if given.data is None else replace(task, data=given.data.scattered, runs=given.data.runs)
 
 
 def _no_function(*x: Any) -> None:

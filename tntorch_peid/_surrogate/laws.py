@@ -56,7 +56,7 @@ def law_axis(law: Any, name: str, nodes: int | None, device: torch.device) -> Ax
         if rule is not None and len(rule) == LAW_NODES and rule.weights.max() < HEAVIEST_NODE:
             table = torch.cat([places.new_tensor([origin, centre, scale]), *recurrence])
             lower, upper = check_probabilities(device)
-            checks = torch.cat([_quantiles(places, own, lower), _quantiles(places.flip(0), own.flip(0), upper)])
+            checks = torch.cat([quantiles(places, own, lower), quantiles(places.flip(0), own.flip(0), upper)])
             rule = rule if nodes is None else polynomials.LawRule.of(recurrence, nodes)
             return Axis.of_law(kind, support, rule, checks, table, adaptive=nodes is None)
     raise ValueError(
@@ -82,10 +82,10 @@ def _variables(values: Tensor, weights: Tensor, low: float) -> list[tuple[Kind, 
     return logarithms + plain if is_skewed else plain + logarithms
 
 
-def _quantiles(places: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
+def quantiles(places: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
     """By linear interpolation of the cumulative weights."""
     running = weights.cumsum(0) - weights / 2
-    after = torch.searchsorted(running, probabilities).clamp(1, len(places) - 1)
+    after = torch.searchsorted(running, probabilities.contiguous()).clamp(1, len(places) - 1)
     share = ((probabilities - running[after - 1]) / (running[after] - running[after - 1])).nan_to_num(0.0).clamp(0, 1)
     return torch.lerp(places[after - 1], places[after], share)
 

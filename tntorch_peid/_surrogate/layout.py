@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ from .._algebra.recurrence import Recurrence
 from .._source.state import in_transform
 from .axes import Kind, bit_modes, from_law_places
 from .box import BoxDomain
+
+DIGITS = 5  # significant digits or decimals, that a table of runs may have kept
+MOST_ROUNDING = 1e-3, 0.01  # of a number, and of its axis's width or least gap; beyond either, digits are lacking
 
 
 def axes_state(grid: BoxDomain, names: list[str] | None) -> dict[str, Tensor]:
@@ -38,17 +42,28 @@ def axes_state(grid: BoxDomain, names: list[str] | None) -> dict[str, Tensor]:
 
 
 def completed(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A state of any format, in today's. Format 1 has only uniform axes, without names, in the given order."""
+    """A state of any format, in today's. Format 1 has only uniform axes, without names, in the given order.
+
+    Format 2 has no estimate of the error and no reach, and a cross has no kernel.
+    """
     bounds, bits = state["bounds"], state["bits"]
     older = {
         "kinds": bits * 0,
         "table_sizes": bits * 0,
         "tables": bounds.new_zeros(0),
         "labels": bits[:0].to(torch.uint8),
+        "order": torch.arange(len(bits), device=bits.device),
+        "accuracy": bounds.new_zeros(()),
+        "reach": bounds.new_zeros(0, 2),
+        "radius": bounds.new_full((), math.inf),
+        "error_terms": bounds.new_zeros(4, 0),
+        "error_samples": bounds.new_zeros(0, 0),
+        "kernel_family": bits.new_zeros(()),
+        "kernel_parameters": bounds.new_zeros(0, 0),
+        "kernel_nugget": bounds.new_zeros(()),
+        "kernel_sizes": bits.new_zeros(0, 2),
     }
-    return (
-        older | {"order": torch.arange(len(bits), device=bits.device), "accuracy": bounds.new_zeros(())} | dict(state)
-    )
+    return older | dict(state)
 
 
 class Layout(NamedTuple):
@@ -59,6 +74,7 @@ class Layout(NamedTuple):
     table_sizes: list[int]
     names: list[str] | None
     modes: list[tuple[int, int]]  # in the order of the cores: the axis, and how many finer modes it has
+    tailed: list[int]  # those of the modes whose reach is limited
 
     @classmethod
     def of(cls, state: Mapping[str, Tensor]) -> Layout:
@@ -66,7 +82,8 @@ class Layout(NamedTuple):
             state[name].tolist() for name in ("bits", "kinds", "table_sizes", "labels", "order")
         )
         modes = [(order[axis], finer) for axis, finer in bit_modes([bits[axis] for axis in order])]
-        return cls(bits, kinds, sizes, json.loads(bytes(labels)) if labels else None, modes)
+        tailed = [k for k, (low, _) in enumerate(state["reach"].real.tolist()) if math.isfinite(low)]
+        return cls(bits, kinds, sizes, json.loads(bytes(labels)) if labels else None, modes, tailed)
 
     def label(self, axis: int) -> str:
         return f"axis {axis if self.names is None else repr(self.names[axis])}"
@@ -87,27 +104,36 @@ class Axes:
     def of(cls, state: Mapping[str, Tensor]) -> Axes:
         return cls(Layout.of(state), state["bounds"], state["tables"])
 
-    def outside(self, points: Tensor) -> Tensor:
-        """For each coordinate of (P, d) points, whether it is off its axis by more than its rounding or the axis's."""
-        bounds, slack = (
-            self.bounds,
-            2 * max(self._eps, torch.finfo(points.dtype).eps if points.is_floating_point() else 0.0),
-        )
-        low, high = bounds[:, 0] - slack * bounds[:, 0].abs(), bounds[:, 1] + slack * bounds[:, 1].abs()
-        strays = ~((points >= low) & (points <= high) & points.isfinite())
+    def outside(self, points: Tensor, printed: bool = True) -> Tensor:
+        """For each coordinate of (P, d) points, whether it is off its axis by more than its rounding or the axis's.
+
+        Nor is it off if it may be an end or a listed value that was `printed` with DIGITS digits.
+        """
+        slack = 2 * max(self._eps, torch.finfo(points.dtype).eps if points.is_floating_point() else 0.0)
+
+        def is_within(x: Tensor, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+            if printed:
+                low, high = -_printed_up(-low, gap, slack), _printed_up(high, gap, slack)
+            return (x >= low - slack * low.abs()) & (x <= high + slack * high.abs())
+
+        low, high = self.bounds.unbind(1)
+        strays = ~(is_within(points, low, high, high - low) & points.isfinite())
         if Kind.LISTED not in self.layout.kinds:
             return strays
         columns = list(strays.unbind(1))
         for axis, kind in enumerate(self.layout.kinds):
             if kind == Kind.LISTED:
-                nearest = self.values(axis)[self._nearest(axis, points[:, axis])]
-                columns[axis] = ~((points[:, axis] - nearest).abs() <= slack * nearest.abs())
+                values = self.values(axis)
+                gap = torch.nn.functional.pad(values.diff(), (0, 1), value=math.inf).min()
+                nearest = values[self._nearest(axis, points[:, axis])]
+                columns[axis] = ~is_within(points[:, axis], nearest, nearest, gap)
         return torch.stack(columns, 1)
 
     def require_inside(self, points: Tensor, name: str) -> None:
-        strays = self.outside(points)
-        if not torch.func.debug_unwrap(strays.any()).any():  # under vmap, of the whole batch
-            return
+        for printed in (False, True):  # the first is quicker, and mostly enough
+            strays = self.outside(points, printed)
+            if not torch.func.debug_unwrap(strays.any()).any():  # under vmap, of the whole batch
+                return
         found = f"{name} is outside the box"
         if not in_transform():
             row, axis = strays.nonzero()[0].tolist()
@@ -188,3 +214,11 @@ class Axes:
     def _nearest(self, axis: int, x: Tensor) -> Tensor:
         values = self.values(axis)
         return nearest_node(values, x.detach().to(values.dtype))
+
+
+def _printed_up(values: Tensor, gap: Tensor, slack: float) -> Tensor:
+    """The most that each of the `values` can become in print: itself, if it has no more than DIGITS digits."""
+    sizes = values.abs()
+    step = 10 ** (sizes.log10().floor() + 1 - DIGITS).clamp_min(-DIGITS)
+    rise = (((values - slack * sizes) / step).ceil() * step - values).nan_to_num(0.0).clamp_min(0)
+    return values + rise.minimum((MOST_ROUNDING[0] * sizes).minimum(MOST_ROUNDING[1] * gap))

@@ -14,15 +14,22 @@ from torch.utils.checkpoint import checkpoint
 
 from .._adapter.formats import write_train
 from .._algebra import anova, polynomials
-from .._algebra.linalg import apply_left, row_products, widened
+from .._algebra.linalg import row_products, widened
 from .._algebra.ordering import sorted_cores
 from .._errors import OverMemory
+from .._methods.regression.posterior import Deviations
 from .._source.state import in_forward_mode, in_transform, without_autocast
 from .axes import Kind
+from .evaluation import values_at
 from .layout import Axes, Layout, completed
+from .points import from_columns
+from .uncertainty import deviations_of, errors, terms_of_an_older_fit
 
 LARGEST_ARRAY = 2**20  # numbers, of an evaluation
-BUFFERS = "bounds", "bits", "shapes", "coefficients", "kinds", "tables", "table_sizes", "labels", "order", "accuracy"
+FORMAT_1 = "bounds", "bits", "shapes", "coefficients"
+FORMAT_2 = *FORMAT_1, "kinds", "tables", "table_sizes", "labels", "order", "accuracy"
+KERNEL = "kernel_family", "kernel_parameters", "kernel_nugget", "kernel_sizes"
+BUFFERS = *FORMAT_2, "reach", "radius", "error_terms", "error_samples", *KERNEL
 
 
 class SobolIndices(NamedTuple):
@@ -41,17 +48,54 @@ class SurrogateModule(torch.nn.Module):
     coefficients: Tensor  # of all cores, flat, so that every surrogate's state has the same keys
     tables: Tensor
     accuracy: Tensor
+    reach: Tensor
+    radius: Tensor
+    error_terms: Tensor
+    error_samples: Tensor
+    _deviations: Deviations | None  # made when they are first needed
 
-    def __init__(self, state: Mapping[str, Tensor], info: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, state: Mapping[str, Tensor], info: dict[str, Any] | None = None, runs: tuple[Tensor, Tensor] | None = None
+    ) -> None:
         """From a `state_dict`."""
         super().__init__()
-        self.info = info or {}
+        self.info, self.runs = info or {}, runs
         self._take(state)
 
     @property
     def names(self) -> list[str]:
         """Of the d inputs: the keys of `bounds`, or "x0", "x1" and so on."""
         return list(self._layout.names or (f"x{k}" for k in range(len(self._layout.kinds))))
+
+    @without_autocast
+    def error(self, x: Any) -> Tensor:
+        """The estimated standard deviation of the error at (..., d) points: real, and shaped like the values there.
+
+        Twice it covers about 95% of new runs, their noise included. From a regression it grows where no run is near,
+        and the first call factorises the kernel's matrix again. From a cross it is the same everywhere. It is NaN where
+        `info["val_eps"]` is.
+
+        Raises:
+            ValueError: As a call of the surrogate; and for a `state_dict` of a release that stored no error.
+        """
+        x, terms = self._read(x), self.error_terms
+        values, points = self._evaluate(x), x.reshape(-1, x.shape[-1])
+        if not terms.numel():
+            if "val_eps" not in self.info:
+                raise ValueError(
+                    "This surrogate's state_dict is of a release that stored no error in it. Load the file that save "
+                    "wrote, or fit again."
+                )
+            terms = terms_of_an_older_fit(self.info["val_eps"], self.mean(), self.variance())
+        deviations = widened(points[:, 0].detach()) * 0
+        if self.error_samples.numel():
+            with torch.inference_mode(False):  # a graph may need it later
+                made = self._deviations or deviations_of(dict(self.named_buffers(remove_duplicate=False)), self._axes)
+            if not in_transform():  # whose tensors must not outlive it
+                self._deviations = made
+            deviations = made.at(widened(torch.stack(self._axes.places(points), 1)))
+        found = errors(terms, deviations, values.reshape(len(points), terms.shape[1]))
+        return found.view(values.shape).to(values.real.dtype).to(values.device)
 
     @without_autocast
     def integral(self) -> Tensor:
@@ -148,17 +192,26 @@ class SurrogateModule(torch.nn.Module):
             found.append((x, state @ cores[-1][:, :, 0] if len(cores) > len(rules) else state))
         return found
 
-    def _evaluate(self, x: Any) -> Tensor:
-        axes, cores, d = self._axes, self._cores, len(self._layout.kinds)
-        bounds = self.bounds.real
-        x = x if isinstance(x, Tensor) else torch.tensor(np.array(x), device="cpu").to(bounds.dtype).to(bounds.device)
+    def _read(self, given: Any) -> Tensor:
+        """The (..., d) points."""
+        bounds, d = self.bounds.real, len(self._layout.kinds)
+        if isinstance(given, Tensor):
+            x = given
+        elif isinstance(given, Mapping):
+            x = from_columns(given, self._layout.names, "x").to(bounds.dtype).to(bounds.device)
+        else:
+            x = torch.tensor(np.array(given), device="cpu").to(bounds.dtype).to(bounds.device)
         if d == 1 and x.dim() < 2:
             x = x[..., None]
         if x.shape[-1:] != (d,) or x.is_complex():
             raise ValueError(f"x has shape {tuple(x.shape)} and {x.dtype}. Give real points, (P, {d}).")
         if x.device != bounds.device:
             raise ValueError(f"x is on device {x.device}, and the surrogate on {bounds.device}. Move one with .to().")
-        points, at = x.reshape(-1, d), functools.partial(_values, axes)
+        return x
+
+    def _evaluate(self, x: Any) -> Tensor:
+        axes, cores, x = self._axes, self._cores, self._read(x)
+        points, at = x.reshape(-1, x.shape[-1]), functools.partial(values_at, axes, self.reach, self.radius)
         if torch.compiler.is_compiling():  # a graph can neither raise nor loop over a batch of unknown size
             values, strays = at(points, *cores), axes.outside(points).any(1)
             values = values.masked_fill(strays if values.dim() == 1 else strays[:, None], math.nan)
@@ -185,17 +238,18 @@ class SurrogateModule(torch.nn.Module):
             self.register_buffer(name, state[name])
         self._layout = Layout.of(state)
         self._shapes: list[list[int]] = state["shapes"].tolist()
+        self._deviations = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        super().__setstate__({"runs": None} | state)  # type: ignore[no-untyped-call]
         self._take(dict(self.named_buffers(recurse=False, remove_duplicate=False)))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the layout, whose class is no part of the format."""
+        """Without what is derived from the buffers, whose classes are no part of the format."""
         return {
             name: value
             for name, value in vars(self).items()
-            if name not in ("_layout", "_shapes", "_compiled_call_impl")
+            if name not in ("_layout", "_shapes", "_deviations", "_compiled_call_impl")
         }
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -203,7 +257,7 @@ class SurrogateModule(torch.nn.Module):
         given = {
             name: state_dict[prefix + name] for name in BUFFERS if isinstance(state_dict.get(prefix + name), Tensor)
         }
-        if given.keys() == set(BUFFERS[:4]):  # format 1
+        if given.keys() in (set(FORMAT_1), set(FORMAT_2)):
             given = completed(given)
             state_dict.update({prefix + name: value for name, value in given.items()})
         for name, new in given.items():
@@ -215,7 +269,7 @@ class SurrogateModule(torch.nn.Module):
             )
         super()._load_from_state_dict(state_dict, prefix, *rest)
         if given:
-            self.info = {}  # a state has none, and the old one is of another fit
+            self.info, self.runs = {}, None  # a state has neither, and the old ones are of another fit
             self._take({name: getattr(self, name) for name in BUFFERS})
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -226,6 +280,7 @@ class SurrogateModule(torch.nn.Module):
                 and (held.isfinite() & ~new.isfinite().to(held.device)).any()
             ):
                 raise ValueError(f"The surrogate's {name} overflow in {new.dtype}. Keep it in a wider dtype.")
+        self._deviations = None
         return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
 
     @property
@@ -267,25 +322,3 @@ class SurrogateModule(torch.nn.Module):
         """From (outputs or 1, ...)."""
         like = self.coefficients if values.is_complex() else self.coefficients.real
         return (values if len(self._shapes) > len(self._layout.modes) else values[0]).to(like.dtype).to(like.device)
-
-
-def _values(axes: Axes, points: Tensor, *cores: Tensor) -> Tensor:
-    result, dtype = cores[0].dtype, torch.promote_types(cores[0].dtype, torch.float32)
-    with torch.autocast(points.device.type, enabled=False):
-        state, modes = torch.ones_like(points[:, :1], dtype=dtype), axes.layout.modes
-        for (axis, _), place, stored in zip(modes, axes.places(points), cores, strict=False):
-            core, kind = stored.to(dtype), axes.layout.kinds[axis]
-            if kind == Kind.LISTED:
-                state = (state[:, :, None] * core.transpose(0, 1)[place.long()]).sum(1)
-                continue
-            count = core.shape[1]
-            basis = (
-                polynomials.chebyshev(place, count)
-                if kind == Kind.UNIFORM
-                else axes.recurrence(axis).values(place, count)
-            )
-            if core.shape[0] < core.shape[2]:  # the way with the smaller intermediate array
-                state = (state[:, :, None] * basis.to(dtype)[:, None]).flatten(1) @ core.flatten(0, 1)
-            else:
-                state = row_products(basis.to(dtype), apply_left(state, core))
-        return (state @ cores[-1][:, :, 0].to(dtype) if len(cores) > len(modes) else state[:, 0]).to(result)

@@ -21,21 +21,28 @@ from .._methods.task import Data, Outcome, Task
 from . import diagnosis
 from .expansion import Expansion, in_own_units
 from .layout import Layout, completed
+from .points import Given
+from .runs import Table, kept_runs
 from .solve import Solved, box_source
 from .source import BoxSource
+from .tails import reach
+from .uncertainty import error_state
 
 DATA_RANGE = 10  # times the error, that data can show by chance, since they may lie where it is largest
+
+
+Make = Callable[[dict[str, Tensor], dict[str, Any], Table | None], Any]  # a surrogate, from its state, info and runs
 
 
 class Fit(NamedTuple):
     """What `Surrogate.fit` is given besides a call's options."""
 
-    make: Callable[[dict[str, Tensor], dict[str, Any]], Any]  # a surrogate, from its state and its info
+    make: Make
     axes_state: dict[str, Tensor]
     by_deviation: bool
     has_function: bool
-    data: Data | None
-    failed_data: Tensor | None
+    data: Given | None
+    most_runs: int  # that the surrogate keeps
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Verified(Outcome):
     solved: Solved = field(kw_only=True)
     warnings: list[str] = field(kw_only=True)
     cause: str | None = field(kw_only=True)  # of a shortfall, where more is known of it than the reason for stopping
+    rejects_data: bool = field(kw_only=True)  # whether it follows the function, which contradicts them
 
 
 def verified(call: Call, fit: Fit, solved: Solved) -> Verified:
@@ -80,25 +88,30 @@ def verified(call: Call, fit: Fit, solved: Solved) -> Verified:
             f"{cause or diagnosis.unresolved(solved, source, layout, error)}."
         )
         reason = Stop.RESOLUTION if reason is Stop.EPS else reason
+    rejects_data = False
     if evidence is not None and follows_data and fit.data is not None:
         warnings += diagnosis.of_data(evidence, expansion, source, layout, error)
     elif verdict is not None and verdict.data > (0 if evidence else DATA_RANGE * max(error, allowed)):
+        rejects_data = True
         warnings.append(
             f"The surrogate misses data by {verdict.data:.1e}, and the function by about {shown:.1e}. It follows "
             f"the function. {diagnosis.CHECK_DATA}"
         )
     if not fit.by_deviation:
-        warnings += _lost_variation(solved, fit.data, error)
+        warnings += _lost_variation(solved, fit.data and fit.data.scattered, error)
     fields: dict[str, Any] = vars(outcome) | {"error": shown, "stop_reason": reason}
-    return Verified(**fields, solved=solved, warnings=warnings, cause=cause)
+    return Verified(**fields, solved=solved, warnings=warnings, cause=cause, rejects_data=rejects_data)
 
 
 def as_surrogate(call: Call, fit: Fit, task: Task, outcome: Outcome, with_graph: bool) -> Result:
     if isinstance(outcome, Verified):
-        source, expansion = outcome.solved.source, outcome.solved.expansion
+        source, own, expansion, verdict, _, magnification = outcome.solved
+        error, data = outcome.error / magnification, None if outcome.rejects_data else fit.data
     else:
-        source = box_source(task).on(outcome.grid)
-        expansion = Expansion.of(outcome.train, source)
+        source, own, verdict = box_source(task).on(outcome.grid), outcome, None
+        expansion, error, data = Expansion.of(outcome.train, source), outcome.error, fit.data
+    limits, radius = reach(expansion.cores, source.grid, error)
+    trust = error_state(expansion, source, own, error, verdict) | {"reach": limits, "radius": limits.new_tensor(radius)}
     cores, failed = [core.clone() for core in expansion.cores], []
     if with_graph:
         source = for_gradient(call, source, expansion.gradient_price(source))
@@ -106,17 +119,22 @@ def as_surrogate(call: Call, fit: Fit, task: Task, outcome: Outcome, with_graph:
         coarse = source if nodes == source.grid.sizes else source.coarsened(nodes)
         cores = expansion.with_graph(coarse, task, outcome.spectra)
         failed = [] if coarse is source else [failed_arguments(coarse)]
-    own = failed_arguments(source)
-    failed = [*([] if fit.failed_data is None else [fit.failed_data.to(own)]), own, *failed]
-    state = _state(fit, source, at_promised_ranks(call, in_own_units(cores, source.grid)), outcome.error)
-    surrogate = fit.make(state, figures(call, source, outcome, torch.cat(failed)))
+    failed = [failed_arguments(source), *failed]
+    failed = failed if fit.data is None else [fit.data.failed.to(failed[0]), *failed]
+    state = _state(fit, source, at_promised_ranks(call, in_own_units(cores, source.grid)), outcome.error, trust)
+    runs = kept_runs(source, data and data.table, fit.most_runs)
+    surrogate = fit.make(state, figures(call, source, outcome, torch.cat(failed)), runs)
     return Result(surrogate, lambda: surrogate.info)
 
 
-def _state(fit: Fit, source: BoxSource, cores: list[Tensor], error: float) -> dict[str, Tensor]:
+def _state(
+    fit: Fit, source: BoxSource, cores: list[Tensor], error: float, trust: dict[str, Tensor]
+) -> dict[str, Tensor]:
     state = {name: value.clone() for name, value in fit.axes_state.items()}
     bounds, flat = state["bounds"], torch.cat([core.flatten() for core in cores])
     accuracy = 0.0 if math.isnan(error) else max(error, source.eps) / 10
+    for name, value in trust.items():
+        state[name] = value.to(bounds.dtype if value.is_floating_point() else value.dtype).to(bounds.device).clone()
     return state | {
         "coefficients": flat.to(bounds.dtype.to_complex() if flat.is_complex() else bounds.dtype).to(bounds.device),
         "shapes": torch.tensor([core.shape for core in cores], device=bounds.device),

@@ -17,9 +17,12 @@ from .._algebra.train import entries
 from .._api.call import Call
 from .._errors import OverBudget
 from .._methods.pace import AMPLE, LEAST_CHECK
+from .._methods.regression.design import Design
+from .._methods.regression.rows import cached_points
 from .._methods.stop import Stop
 from .._methods.target import SAFE_SHARE, SURPRISE
 from .._methods.task import Method, Outcome, Task
+from .._source.budget import Reserve
 from .._source.grid import Scaling
 from .._source.source import VALUE_ROUNDOFFS
 from .expansion import Expansion
@@ -43,6 +46,8 @@ def solve(method: Method, task: Task, call: Call, by_deviation: bool) -> Solved:
     """`by_deviation` is `relative_to="std"`."""
     eps, budget, varying, earlier = task.target.eps, task.source.budget, None, None
     last_check = min(LEAST_CHECK + 4 * task.source.grid.domain.arity, (budget.limit or 0) // 20)
+    if in_batches := _is_regression_in_batches(task, call):
+        last_check = 0  # it would be one more request
     if by_deviation:
         task, varying = _standardised(task, call, last_check)
     for round_ in range(MOST_ROUNDS):
@@ -61,7 +66,8 @@ def solve(method: Method, task: Task, call: Call, by_deviation: bool) -> Solved:
         allowed = eps / magnification if met else least
         if outcome.stop_reason is Stop.CALLBACK or math.isnan(outcome.error):
             return Solved(source, outcome, expansion, None, allowed, magnification)
-        with budget.keeping_gradient(expansion.gradient_price(source)):
+        spare = budget.available(Reserve()) if in_batches else 0
+        with budget.keeping_gradient(expansion.gradient_price(source)), budget.setting_aside(int(spare)):
             verdict = verify(expansion, source, task, allowed)
             if not (met and call.method == "auto") or round_ + 1 == MOST_ROUNDS or budget.available() < 2 * LEAST_CHECK:
                 break
@@ -81,6 +87,11 @@ def solve(method: Method, task: Task, call: Call, by_deviation: bool) -> Solved:
 def box_source(task: Task) -> BoxSource:
     assert isinstance(task.source, BoxSource)
     return task.source
+
+
+def _is_regression_in_batches(task: Task, call: Call) -> bool:
+    """Whether auto will spend the whole budget on a regression's design, in a few requests."""
+    return call.method == "auto" and task.pace.rules_out_a_cross(task.source)
 
 
 def _expansion(outcome: Outcome, source: BoxSource) -> Expansion:
@@ -124,13 +135,11 @@ def _standardised(task: Task, call: Call, last_check: int) -> tuple[Task, Tensor
     Both are estimated on a few points. All outputs share one error, so each of m is safe only at eps / sqrt(m).
     """
     source = box_source(task)
-    count = int(min(LEAST_CHECK // 2, (source.budget.available() - last_check) / AMPLE))
-    points = (
-        source.journal.replay("pilot", source.grid.measure.spread(count, task.sampler)) if count else task.hints[:0]
-    )
+    points = _pilot(task, call, last_check)
     values = source.rows(points[:, : len(source.grid.rules)])
     source.samples.require_mostly_working(values[:, 0])
-    values = torch.cat([values[~values[:, 0].isnan()], *([] if task.data is None else [task.data.values])])
+    cached = source.samples.rows(cached_points(task, source.cached(source.journal.cached_before))[0]).to(values.dtype)
+    values = torch.cat([values[~values[:, 0].isnan()], cached, *([] if task.data is None else [task.data.values])])
     if not len(values):
         return task, torch.ones(source.grid.outputs or 1, dtype=torch.bool, device=source.grid.device)
     mean, size = values.mean(0), norm(values, 0) / math.sqrt(len(values))
@@ -145,11 +154,22 @@ def _standardised(task: Task, call: Call, last_check: int) -> tuple[Task, Tensor
         source = source.on(
             replace(source.grid, scaling=Scaling((mean * is_free).clone(), scale.clone(), magnification))
         )
-    if count:
+    if len(points):
         source.at(points, noted=True)
         source.samples.note_spread(points)
     eps = SAFE_SHARE * task.target.eps / (math.sqrt(len(scale)) if is_free else float(norm(size / scale)))
     return replace(task, source=source, target=replace(task.target, eps=eps)), varying
+
+
+def _pilot(task: Task, call: Call, last_check: int) -> Tensor:
+    """The first evenly spread points. They are the start of the design where they fill a batch, or must avoid data."""
+    source = task.source
+    count = int(min(LEAST_CHECK // 2, (source.budget.available() - last_check) / AMPLE))
+    if _is_regression_in_batches(task, call):
+        return Design().first_new(task, task.pace.filled(count))
+    if task.data is not None:
+        return Design().first_new(task, count)
+    return source.journal.replay("pilot", source.grid.measure.spread(count, task.sampler)) if count else task.hints[:0]
 
 
 def _magnification(expansion: Expansion, source: BoxSource, varying: Tensor, for_certain: bool) -> float:

@@ -15,8 +15,8 @@ from ..._source.samples import MOST_SAMPLES
 from ..check import difference
 from ..given import from_input
 from ..pace import AMPLE, FIRST_POINTS
-from ..regression.design import Design, room
-from ..regression.fit import fit
+from ..regression.design import Design
+from ..regression.fit import confirms_data, fit
 from ..regression.guess import with_guess
 from ..regression.method import regression_of_noise
 from ..stop import Stop
@@ -109,7 +109,7 @@ class _Plan:
         # On a fine grid its design is as good as a last check between the nodes.
         with budget.setting_aside(0) if task.source.grid.domain.is_fine else nullcontext():
             self._design.spend(task)
-            return self._best.final(task, self._run.outcome(Stop.MAX_EVALS))
+            return replace(self._best.final(task, self._run.outcome(Stop.MAX_EVALS)), is_complete=True)
 
     def _cross(self) -> Outcome:
         if self._is_noisy() and (outcome := self._regression_of_noise()) is not None:
@@ -156,12 +156,15 @@ class _Plan:
         budget, sizes = source.budget, source.grid.sizes
         if math.prod(sizes) <= (total := max(0, budget.available())):
             return True
+        if task.pace.rules_out_a_cross(source):
+            return False
         likely: Forecast | None = Forecast.least(source)
         if task.pace.sees_the_budget(source) and not task.state:
             least, first = Forecast.least(source).price(source), first_design(total, len(sizes))
             if total - first < least + FIRST_POINTS:
                 return False
             self._design.sample(task, first)
+            self._adopt_data()
             if len(sizes) == 1 or source.samples.all_zero:
                 return True
             # A budget for two full regressions and some crosses of rank 1 needs no forecast.
@@ -175,12 +178,24 @@ class _Plan:
         self._trial = likely and Trial.of(likely, source)
         return True
 
+    def _adopt_data(self) -> None:
+        """Rows of the user's that are at nodes spare the cross those evaluations, if the first design confirms them.
+
+        Not where the values have parameters: those are there to be moved.
+        """
+        task, runs = self._task, self._task.runs
+        if runs is None or not runs.is_exact.any() or task.source.budget.owes_gradient or not confirms_data(task):
+            return
+        task.source.adopt(runs.points[runs.is_exact], runs.values[runs.is_exact])
+        # The checks must see the function itself, so they may not repeat the draws of the run that made the data.
+        task.sampler.fractions(len(runs.points))
+
     def _require_lead(self, price: int) -> None:
         """Before each request of the cross. When its trial ends, this raises _Behind unless it is likely to win."""
         task, source, trial = self._task, self._task.source, self._trial
-        if trial is None or not trial.ends(source, price, room(task), self._run.has_train):
+        if trial is None or not trial.ends(source, price, self._design.room(task), self._run.has_train):
             return
-        rest, spread = source.budget.available(Reserve()), source.samples.spread_count
+        rest, spread = source.budget.available(Reserve()), self._design.count(task)
         self._trial, is_behind = None, False
         with suppress(OverMemory):
             if (found := fit(task, most=min(spread, DESIGN[2]))) is not None:

@@ -13,7 +13,8 @@ from ..._algebra.linalg import norm, ratio
 from ..task import Data
 from .coverage import Gaps, distinct_values
 from .features import Features, Polynomials
-from .model import FIRST, LEAST_ERROR, TOO_FEW, posterior_variances, regress
+from .likelihood import posterior_variances
+from .model import FIRST, LEAST_ERROR, TOO_FEW, regress
 from .probes import Probes
 from .rows import merged
 
@@ -54,7 +55,7 @@ def _test(known: Data, tested: Data, modes: Sequence[Polynomials], probes: Probe
     assert model is not None
     values, truth, error = model.at(tested.places), tested.values / model.link.scale, model.errors.over_box
     here, typical = (
-        posterior_variances(model.solution, model.samples, model.features.at(places))
+        posterior_variances(model.solution.kernel, model.solution.factor, model.samples, model.features.at(places))
         for places in (tested.places, probes.places)
     )
     # The error is larger where the function is, and where no sample is near.

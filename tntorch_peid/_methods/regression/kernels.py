@@ -7,6 +7,7 @@ So a regression is a polynomial, and a sum of one tensor of rank 1 for each samp
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple, Protocol
 
@@ -83,6 +84,9 @@ class Matern:
         return found[:, 0], found[:, 1:]
 
 
+FAMILIES = Spectral, Matern  # a saved surrogate names its family by the place here, and needs the same formulas
+
+
 class Kernel(NamedTuple):
     family: Family
     parameters: Tensor  # (d, p)
@@ -100,9 +104,8 @@ class Kernel(NamedTuple):
 
     def matrix(self, first: Tensor, second: Tensor) -> Tensor:
         """Between the features of P and of Q points, without the nugget: (P, Q)."""
-        product = first.new_ones(first.shape[1], second.shape[1])
-        for ours, theirs in zip(self.factors(first), second, strict=True):
-            product *= ours @ theirs.T
+        factors = (ours @ theirs.T for ours, theirs in zip(self.factors(first), second, strict=True))
+        product: Tensor = functools.reduce(Tensor.mul_, factors)
         return product
 
     def diagonal(self, features: Tensor) -> Tensor:

@@ -52,6 +52,18 @@ def solve(kernel: Kernel, seen: Observations) -> Solution:
     return Solution(kernel, signal, factor, coefficients, variance, loss)
 
 
+def leave_one_out(solution: Solution) -> tuple[Tensor, Tensor]:
+    """For each sample, when it is left out: the (N, q) residuals alpha_i / (K^-1)_ii, and the (N,) variances."""
+    variances = torch.cholesky_inverse(solution.factor).diagonal().reciprocal()
+    return solution.coefficients * variances[:, None], variances
+
+
+def posterior_variances(kernel: Kernel, factor: Tensor, samples: Tensor, features: Tensor) -> Tensor:
+    """At the points of these `features`, without the nugget, in the kernel's units: (P,). `factor` is Cholesky's."""
+    known: Tensor = torch.linalg.solve_triangular(factor, kernel.matrix(samples, features), upper=False)
+    return (kernel.diagonal(features) - known.square().sum(0)).clamp_min(0)
+
+
 def derivatives(solution: Solution, seen: Observations) -> tuple[Tensor, Tensor]:
     """The loss's gradient, and the average information matrix in place of its Hessian. The nugget comes last."""
     kernel, signal, factor, alpha, variance, _ = solution

@@ -9,10 +9,12 @@ from dataclasses import replace
 from ..._algebra.linalg import norm
 from ..._errors import OverBudget, OverMemory
 from ..incumbent import with_affordable_gradient
+from ..pace import LEAST_CHECK
 from ..stop import Stop
-from ..task import Evidence, Outcome, Task, entry
+from ..task import Evidence, Outcome, Posterior, Task, Uncertainty, entry
 from .design import design_points, sample_evenly
 from .fit import Fit, fit
+from .kernels import FAMILIES
 from .train import as_train
 
 # A fit to all samples is at most this factor, or twice the digits, better than one to the first few hundred.
@@ -26,8 +28,9 @@ def regression(task: Task, rival: Outcome, error: float) -> Outcome:
 
     The outcome continues the rival's history, and has its reason for stopping unless memory leaves no result at all.
     """
+    useless = max(HOPELESS * error, math.sqrt(error))
     try:
-        found = None if task.source.samples.all_zero else fit(task, max(HOPELESS * error, math.sqrt(error)))
+        found = None if task.source.samples.all_zero else fit(task, useless, is_result=True)
         if found is not None and not found.model.errors.over_box > error:
             ours = _outcome(found, task, rival)
             return rival if ours.error > error else ours
@@ -60,8 +63,22 @@ def _outcome(found: Fit, task: Task, before: Outcome) -> Outcome:
     train, lost = with_affordable_gradient(task, train)
     # Where a few of the function's values contradict many data, the model has taken them for noise.
     error = math.hypot(max(model.errors.over_box, found.conflict.size * (not found.conflict.rejects_data)), added, lost)
-    whole = model.errors.over_box * model.size * math.sqrt(len(model.mean))
-    errors = whole * norm(model.errors.shares.view(task.source.grid.outputs or 1, -1), 1) * model.link.scale
-    evidence = Evidence(found.places, errors, found.left_out, *found.conflict)
     history = [*before.history, entry(task.source, "regression", error, train, f"on {model.count} points")]
-    return replace(before, train=train, error=error, history=history, regression=evidence)
+    return replace(before, train=train, error=error, history=history, regression=_evidence(found))
+
+
+def _evidence(found: Fit) -> Evidence:
+    model = found.model
+    whole = model.errors.over_box * model.size * math.sqrt(len(model.mean))
+    errors = whole * norm(model.errors.shares.view(len(model.scales), -1), 1) * model.link.scale
+    return Evidence(found.places, errors, found.left_out, *found.conflict, _uncertainty(found))
+
+
+def _uncertainty(found: Fit) -> Uncertainty:
+    model, kernel = found.model, found.model.solution.kernel
+    rows, family = (found.places[: model.count], found.runs[: model.count]), FAMILIES.index(type(kernel.family))
+    posterior = Posterior(*rows, family, kernel.parameters, kernel.log_nugget, model.features.counts)
+    is_logarithmic = model.link.signs is not None
+    scales = model.scales * (1 if is_logarithmic else model.link.scale)
+    fitted = model.at(found.places[: min(len(model.variances), LEAST_CHECK)]) * model.link.scale
+    return Uncertainty(posterior, scales, is_logarithmic, fitted, model.components)

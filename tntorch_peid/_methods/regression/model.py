@@ -15,7 +15,8 @@ from ..task import Data
 from .coverage import Gaps
 from .features import Features, places_of
 from .kernels import Family, Kernel, Matern, Spectral
-from .likelihood import LOG_NUGGET, Observations, Solution, learn, solve
+from .likelihood import LOG_NUGGET, Observations, Solution, learn, leave_one_out, posterior_variances, solve
+from .posterior import KERNEL_ROWS, deviation_of
 from .probes import Probes
 
 
@@ -34,7 +35,6 @@ ROUGH = 0.003  # of the values' standard deviation; Matern's kernel cannot win w
 CLOSE = 1.3  # times the least error on the first points, up to which a model can still win on all
 TOO_FEW = 5  # samples, up to which leaving one out cannot show that a model beats their mean
 LEAST_ERROR = 1e-7  # a model cannot resolve less, and data in single precision have as much
-KERNEL_ROWS = 1024  # points whose kernel with the samples is held at once
 LOG_MARGIN = 5  # times the range of the upper quarter of the logarithms, by which g may pass the largest
 LEAST_UPPER = 8  # samples in that quarter; fewer can lie close together by chance
 LARGEST_LOG = 300.0  # its exponential can still be squared
@@ -83,6 +83,9 @@ class Model:
     size: float  # the root mean square of the samples' f / scale
     errors: Errors
     rounding: float  # the relative error of evaluating g, whose large terms cancel
+    variances: Tensor  # of the posterior at each scattered sample, when that is left out
+    scales: Tensor  # of each output: the standard deviation of the error in g, over the posterior's
+    components: Tensor  # (first scattered samples, up to COMPONENTS): what the kernel was learnt from
 
     @property
     def count(self) -> int:
@@ -167,32 +170,41 @@ class _Fitter:
         seen = Observations(self._samples, targets - mean, self._runs).head(used)
         # The likelihood sees the outputs through their Gram matrix alone, so a few principal components stand for them.
         vectors, sizes = left_singular(seen.values[:count])
+        components = vectors[:, :COMPONENTS] * (sizes[:COMPONENTS] / (float(sizes[0]) or 1.0))
         if sizes[0] > 0:
-            components = vectors[:, :COMPONENTS] * (sizes[:COMPONENTS] / sizes[0])
             kernel = learn(kernel, seen.head(count)._replace(values=components), stage.steps, stage.least_gain)
         solution = solve(kernel, seen)
         # The kernel was chosen on these same samples, which flatters the residuals.
         flattery = min(2.0, 1 + kernel.parameters.numel() / min(count, len(seen.values)))
-        errors = self._errors(solution, seen, link, targets[:spread], flattery)
+        left_out, variances = (part[:spread] for part in leave_one_out(solution))
+        errors = self._errors(solution, seen, link, link(targets[:spread] - left_out), variances, flattery)
+        scales = self._scales(left_out if link.signs is None else left_out.expm1(), variances)
         terms = float(norm(solution.signal[:spread] * norm(solution.coefficients, 1)))
         whole = (float(norm(targets[:spread])) or 1.0) if link.signs is None else math.sqrt(targets[:spread].numel())
         size = float(norm(self._values[:spread])) / math.sqrt(targets[:spread].numel())
         rounding = torch.finfo(mean.dtype).eps * terms / whole
-        return Model(self._features, seen.features, solution, mean, link, self._is_complex, size, errors, rounding)
+        parts = solution, mean, link, self._is_complex, size, errors, rounding, variances, scales, components[:spread]
+        return Model(self._features, seen.features, *parts)
 
-    def _errors(self, solution: Solution, seen: Observations, link: Link, targets: Tensor, flattery: float) -> Errors:
-        """From the scattered samples, which have these `targets` of g.
+    def _scales(self, residuals: Tensor, variances: Tensor) -> Tensor:
+        sizes = norm(residuals.unflatten(1, (-1, 2)), 2) if self._is_complex else residuals.abs()
+        return deviation_of(sizes * variances.rsqrt()[:, None])
 
-        The leave-one-out residual of sample i is alpha_i / (K^-1)_ii. For the box, it is scaled by the posterior's
-        standard deviation at the probes over that at the samples left out, which shows where they leave a part empty.
+    def _errors(
+        self, solution: Solution, seen: Observations, link: Link, predicted: Tensor, variances: Tensor, flattery: float
+    ) -> Errors:
+        """From the scattered samples, each `predicted` with this variance when it is left out.
+
+        For the box, the residuals are scaled by the posterior's standard deviation at the probes over that at the
+        samples left out, which shows where they leave a part empty.
         """
-        spread, values = len(targets), self._values[: len(targets)]
+        spread, values = len(predicted), self._values[: len(predicted)]
         size, slopes = float(norm(values)), torch.ones_like(values) if link.signs is None else values.abs()
-        variances = torch.cholesky_inverse(solution.factor).diagonal()[:spread].reciprocal()
-        residuals = link(targets - solution.coefficients[:spread] * variances[:, None]) - values
+        residuals = predicted - values
         misses = norm(residuals, 0)
         nugget = math.exp(solution.kernel.log_nugget) * float(seen.runs[:spread].reciprocal().mean())
-        posterior = float(posterior_variances(solution, seen.features, self._probes) @ self._weights) + nugget
+        at_probes = posterior_variances(solution.kernel, solution.factor, seen.features, self._probes)
+        posterior = float(at_probes @ self._weights) + nugget
         # What a variance of 1 in the kernel's units amounts to.
         shares = unit(norm(solution.coefficients, 0))
         scale = math.sqrt(solution.variance) * ratio(float(norm(shares * slopes)), size)
@@ -215,11 +227,7 @@ class _Fitter:
         misses = norm(values - mean, 0)
         errors = Errors(error, error, min(error, model.errors.noise), unit(misses))
         solution = model.solution._replace(coefficients=model.solution.coefficients * 0)
-        return replace(model, solution=solution, mean=mean, link=Link(self._scale), errors=errors, rounding=0.0)
-
-
-def posterior_variances(solution: Solution, samples: Tensor, features: Tensor) -> Tensor:
-    """At the points of these `features`, without the nugget, in the kernel's units: (P,)."""
-    kernel = solution.kernel
-    known: Tensor = torch.linalg.solve_triangular(solution.factor, kernel.matrix(samples, features), upper=False)
-    return (kernel.diagonal(features) - known.square().sum(0)).clamp_min(0)
+        left_out = (values - mean) * self._spread / (self._spread - 1 or math.nan)
+        scales = self._scales(left_out[: len(model.variances)], model.variances)
+        constant = replace(model, solution=solution, mean=mean, link=Link(self._scale), errors=errors, rounding=0.0)
+        return replace(constant, scales=scales, components=model.components[:0])
