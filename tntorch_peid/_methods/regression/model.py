@@ -29,6 +29,7 @@ class Stage(NamedTuple):
 
 
 FIRST, SECOND = Stage(300, 40, 0.05), Stage(1000, 16, 1.0)  # for a first choice among the models, and to improve them
+MORE_STAGES = 3  # like the first; an exact structure takes a hundred steps to show, and noise then spoils the condition
 LEARNING_MODES = 30  # with more, fewer points are taken, since a step's work is modes * points^2
 COMPONENTS = 4  # principal ones of the outputs, from which the kernel is learnt
 ROUGH = 0.003  # of the values' standard deviation; Matern's kernel cannot win where the other is closer
@@ -123,12 +124,21 @@ def regress(features: Features, rows: Data, spread: int, probes: Probes, useless
         """
         return max(model.errors.at_samples, LEAST_ERROR if has_gaps else model.errors.over_box)
 
+    def settled(model: Model) -> Model:
+        """Learning goes on while that clearly lowers the error."""
+        for _ in range(MORE_STAGES):
+            further = fitter.model(model.link, model.solution.kernel, FIRST, model.count)
+            if not CLOSE * score(further) < score(model):
+                break
+            model = further
+        return model
+
     models = fitter.first_models(Spectral(features))
     if features.width > DIGIT and min(map(score, models)) > ROUGH * fitter.error_of_mean:
         models += fitter.first_models(Matern(features))
     if min(model.errors.over_box for model in models) > useless:
         return None
-    rivals = [model for model in models if not score(model) > CLOSE * min(map(score, models))]
+    rivals = [settled(model) for model in models if not score(model) > CLOSE * min(map(score, models))]
     # A cross's points lie on few lines. Where the kernel cannot follow the function along those, they do harm.
     finalists = (  # made one at a time, since each holds two N by N matrices
         fitter.model(model.link, model.solution.kernel, SECOND, used) if used > model.count else model
