@@ -25,6 +25,7 @@ from . import (
     refine_in_loops,
     regression,
     seconds_against_peers,
+    studies,
     surrogates_against_peers,
     training,
 )
@@ -40,6 +41,7 @@ FILES = {
     surrogates_against_peers: "simulators",
     paper: "starts",
     regression: "responses outputs ladder",
+    studies: "studies coverage tails",
     awkward_simulators: "noise failures orders",
     cluster: "cluster dask",
     seconds_against_peers: "elementwise seconds time_loop products fast_growth",

@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import geometric_mean, median
 
 import numpy as np
+import torch
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -19,7 +20,7 @@ from torch import Tensor
 
 from cases import responses as cases
 from cases.memory import peak_megabytes
-from cases.responses import Response, box_error, factorial, uniform
+from cases.responses import Response, box_error, covered, factorial, uniform
 from cases.simulators import SIMULATORS
 from tntorch_peid import Surrogate
 
@@ -100,7 +101,7 @@ def ladder(seeds: int) -> None:
 
 
 def _held_out_errors(rows: np.ndarray, seed: int) -> list[float]:
-    """Ours, a Gaussian process's and that of boosted trees, on one random split."""
+    """Ours, a Gaussian process's and that of boosted trees, on one random split; then what the first two cover."""
     rows, count = np.random.default_rng(seed).permutation(rows), min(GIVEN_ROWS, len(rows) * 4 // 5)
     x, y = rows[:, :-1], rows[:, -1]
     ours = Surrogate.fit(None, list(zip(x.min(0), x.max(0), strict=True)), data=(x[:count], y[:count]), seed=seed)
@@ -111,7 +112,9 @@ def _held_out_errors(rows: np.ndarray, seed: int) -> list[float]:
         kernel = GaussianProcessRegressor(kernel, normalize_y=True).fit(unit[:few], y[:few]).kernel_
     peers = GaussianProcessRegressor(kernel, optimizer=None, normalize_y=True), HistGradientBoostingRegressor()
     found = [ours(x[count:]).numpy(), *(peer.fit(unit[:count], y[:count]).predict(unit[count:]) for peer in peers)]
-    return [float(np.linalg.norm(values - y[count:]) / np.linalg.norm(y[count:])) for values in found]
+    deviations = ours.error(x[count:]), peers[0].predict(unit[count:], return_std=True)[1]
+    shares = (covered(*map(torch.as_tensor, (*pair, y[count:]))) for pair in zip(found, deviations, strict=False))
+    return [*(float(np.linalg.norm(values - y[count:]) / np.linalg.norm(y[count:])) for values in found), *shares]
 
 
 def tables(seeds: int, folder: Path) -> None:
@@ -121,9 +124,11 @@ def tables(seeds: int, folder: Path) -> None:
         gains = []
         for path in sorted(folder.glob("*.csv")):
             data = np.loadtxt(path, delimiter=",", skiprows=1)
-            ours, *peers = map(median, zip(*(_held_out_errors(data, seed) for seed in range(seeds)), strict=True))
-            gains.append(min(peers) / ours)
-            yield [path.stem, len(data), data.shape[1] - 1, *(f"{error:#.3g}" for error in (ours, *peers)), gains[-1]]
-        yield ["geometric mean", *[""] * 5, geometric_mean(gains)]
+            found = [*map(median, zip(*(_held_out_errors(data, seed) for seed in range(seeds)), strict=True))]
+            gains.append(min(found[1:3]) / found[0])
+            errors, shares = (f"{error:#.3g}" for error in found[:3]), (f"{share:.0%}" for share in found[3:])
+            yield [path.stem, len(data), data.shape[1] - 1, *errors, gains[-1], *shares]
+        yield ["geometric mean", *[""] * 5, geometric_mean(gains), "", ""]
 
-    table("tables", ["table", "rows", "d", "our error", "process", "trees", "better peer / ours"], rows())
+    errors = ["our error", "process", "trees", "better peer / ours"]
+    table("tables", ["table", "rows", "d", *errors, "we cover", "the process covers"], rows())

@@ -27,14 +27,20 @@ def _fit(simulator: Simulator, budget: int, seed: int) -> Surrogate:
     return Surrogate.fit(simulator, [(0, 1)] * len(simulator.box), "matrix", eps=1e-8, max_evals=budget, seed=seed)
 
 
-def _process_error(simulator: Simulator, budget: int) -> float:
-    """Of scikit-learn's Gaussian process on Sobol points: Matern 5/2, with a length for each input."""
+def gaussian_process(simulator: Simulator, budget: int) -> GaussianProcessRegressor:
+    """Scikit-learn's, on Sobol points: Matern 5/2 with a length for each input, tuned on the first few hundred."""
     d = len(simulator.box)
     x = torch.quasirandom.SobolEngine(d, scramble=True, seed=0).draw(budget, dtype=torch.float64)
     kernel = ConstantKernel(1.0, (1e-3, 1e7)) * Matern([1.0] * d, (1e-2, 1e4), nu=2.5)
+    x, y, few = x.numpy(), simulator(x).numpy(), PROCESS_BUDGETS[-1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        process = GaussianProcessRegressor(kernel, alpha=1e-9, normalize_y=True).fit(x.numpy(), simulator(x).numpy())
+        kernel = GaussianProcessRegressor(kernel, alpha=1e-9, normalize_y=True).fit(x[:few], y[:few]).kernel_
+    return GaussianProcessRegressor(kernel, alpha=1e-9, optimizer=None, normalize_y=True).fit(x, y)
+
+
+def _process_error(simulator: Simulator, budget: int) -> float:
+    process = gaussian_process(simulator, budget)
     return simulator.error(lambda points: torch.from_numpy(process.predict(points.numpy())))
 
 
