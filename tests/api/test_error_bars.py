@@ -161,9 +161,15 @@ def test_the_moments_are_those_of_the_values(options):
     assert (s(x) - saturating(x)).square().mean().sqrt() < 1.5 * error
 
 
+@pytest.mark.slow
 def test_the_reach_costs_a_growing_function_and_a_polynomial_nothing():
-    s, x = Surrogate.fit(lambda x: (x.sum(1) / 2).exp(), [stats.norm()] * 6, "matrix", eps=1e-4), torch.randn(20_000, 6)
-    # The square of the function has its weight around 1, in each input.
-    assert (s(x + 1) / ((x + 1).sum(1) / 2).exp() - 1).square().mean().sqrt() < 1e-4
+    def growing(x):
+        return x[:, 1:].sum(1).div(2).exp() * (5 + x[:, 0].tanh())
+
+    s = Surrogate.fit(growing, [stats.norm()] * 9, "matrix", eps=1e-3, seed=0)
+    x = torch.randn(20_000, 9) + (torch.arange(9) > 0)  # where its square has its weight
+    assert (s(x) / growing(x) - 1).square().mean().sqrt() < 1e-3
+    far = torch.tensor([[0.0] + [2.8] * 8])  # unlikely, but beyond it lies more of the square than eps allows
+    assert s(far).item() == pytest.approx(growing(far).item(), rel=0.05)
     polynomial = Surrogate.fit(lambda x, y: x.square() + x * y, [stats.norm()] * 2)
     assert polynomial([30, -20]).item() == pytest.approx(300)

@@ -113,12 +113,26 @@ def test_a_second_cross_repeats_none_of_the_runs():
 
 @pytest.mark.slow
 def test_the_runs_of_another_function_do_not_stand_in_for_this_one():
-    options = {"max_evals": 900, "eps": 1e-8, "seed": 0}
-    earlier = Surrogate.fit(lambda *x: wave(*x) + 0.5, BOX, **options)
+    options = {"max_evals": 8000, "eps": 1e-6, "seed": 0}
+    earlier = Surrogate.fit(lambda *x: 1.5 * steep(*x), BOX, **options)
     with pytest.warns(PeidWarning, match="misses data by.*follows the function"):
-        s = Surrogate.fit(wave, BOX, data=earlier.runs, **options)
-    assert miss(s, wave) < 1e-8
-    assert torch.allclose(s.runs[1], wave(*s.runs[0].T))
+        s = Surrogate.fit(steep, BOX, data=earlier.runs, **options)
+    assert s.info["stop_reason"] == "eps"
+    assert miss(s, steep) < 2e-6
+    assert torch.allclose(s.runs[1], steep(*s.runs[0].T))
+
+
+@pytest.mark.slow
+def test_nor_do_the_runs_of_a_function_that_differs_too_little_to_show_at_first():
+    def rippled(*x):
+        return (-sum(x)).exp() + (-2 * sum(x)).exp() + (5 * sum(x)).cos() / 20
+
+    options = {"max_evals": 8000, "eps": 1e-8, "seed": 0}
+    earlier = Surrogate.fit(lambda *x: (1 + 1e-6) * rippled(*x), BOX, **options)
+    with pytest.warns(PeidWarning, match="misses data by 1.0e-06"):
+        s = Surrogate.fit(rippled, BOX, data=earlier.runs, **options)
+    assert s.info["stop_reason"] == "eps"
+    assert miss(s, rippled) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import torch
 
 from cases import responses
 from cases.responses import box_error, uniform
+from cases.simulators import SIMULATORS
 from tntorch_peid import Surrogate
 from tntorch_peid._algebra.measure import Measure
 from tntorch_peid._algebra.sampling import Sampler
@@ -184,3 +185,10 @@ def test_the_log_counts_only_the_users_function(caplog, monkeypatch):
     Surrogate.fit(lambda x: (x.sum(1) ** 2 / 4).exp(), [UNIT] * 6, "matrix", max_evals=100, seed=0)
     assert caplog.messages
     assert all("It ends by max_evals=100." in message for message in caplog.messages)
+
+
+@pytest.mark.slow
+def test_learning_goes_on_until_an_exact_structure_shows():
+    ishigami = SIMULATORS["ishigami"]
+    fits = (Surrogate.fit(ishigami, [UNIT] * 3, "matrix", max_evals=200, seed=seed) for seed in range(3))
+    assert max(map(ishigami.error, fits)) < 2e-6

@@ -35,9 +35,8 @@ def kept_runs(source: BoxSource, data: Table | None, most: int) -> Table | None:
     x, y = (_joined(list(columns), nothing) for columns in zip(*parts, strict=True))
     works = y.isfinite().all(1)
     y[~works] = math.nan
-    order = torch.arange(len(x), device=x.device)
-    is_kept = (first_occurrence(_as_indices(x, y)).to(x.device) == order) | (order < given)  # data may hold replicates
-    x, y = (part[is_kept & (works | function.skips_failures)] for part in (x, y))
+    is_kept = ~_is_repeat(x, y, given) & (works | function.skips_failures)
+    x, y = x[is_kept], y[is_kept]
     return None if len(x) > most else (x, y[:, 0] if function.outputs is None else y)
 
 
@@ -55,7 +54,10 @@ def _joined(parts: list[Tensor], like: Tensor) -> Tensor:
     return torch.cat([part.to(dtype).to(like.device) for part in parts])
 
 
-def _as_indices(*columns: Tensor) -> Tensor:
-    """Rows of whole numbers that are equal where the rows of these columns are."""
-    real = (torch.view_as_real(part).flatten(1) if part.is_complex() else part for part in map(widened, columns))
-    return torch.cat(list(real), 1).view(torch.int32).long() + 2**31
+def _is_repeat(x: Tensor, y: Tensor, given: int) -> Tensor:
+    """Whether each row repeats an evaluation, or one of the first `given` rows with its value. Those are all kept."""
+    bits = widened(x).contiguous().view(torch.int32).long().to(x.device) + 2**31
+    order, first = torch.arange(len(x), device=x.device), first_occurrence(bits)
+    is_repeat = (first < given) & torch.isclose(y, y[first], 0, 0, equal_nan=True).all(1)
+    is_repeat[given:] |= first_occurrence(bits[given:]) + given < order[given:]
+    return is_repeat & (order >= given)

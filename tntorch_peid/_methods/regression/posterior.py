@@ -18,7 +18,7 @@ COVERED = 0.94  # of the misses, by twice their deviation; samples lie further o
 FOLDS, FOLD_GAIN = 5, 0.05  # the second is the least gain of a step of learning
 FOLD_STEPS = 6, 30  # from the learnt kernel, and from the first; more can end at a far better or worse one
 MOST_FLATTERY = 5  # a larger ratio shows that four fifths of the samples are too few, and not that all are
-FOLD_SAMPLES = 200  # that are split into folds; the flattery of more falls as their number
+FOLD_SAMPLES = 200  # that are split into folds; with more, the flattery's logarithm falls as their square
 KERNEL_ROWS = 1024  # points whose kernel with the samples is held at once
 
 
@@ -33,7 +33,7 @@ def deviation_of(misses: Tensor) -> Tensor:
 def flattery(posterior: Posterior, modes: Sequence[Polynomials], components: Tensor) -> float:
     """By how much the leave-one-out residuals are too small, since the kernel was learnt from the same samples.
 
-    It is learnt on without each fold of them in turn. The (N, q) `components` are the first samples' values.
+    Its learning goes on without each fold of them in turn. The (N, q) `components` are the first values.
     """
     count = min(FOLD_SAMPLES, len(components))
     if count < 2 * FOLDS or not components.any():
@@ -53,7 +53,7 @@ def flattery(posterior: Posterior, modes: Sequence[Polynomials], components: Ten
         )
         honest[~rest] = leave_one_out(solve(others, seen))[0][~rest]
     sizes = deviation_of(norm(torch.stack([honest, flattered], 1), 2) * variances.rsqrt()[:, None])
-    return float(min(max(1.0, ratio(*sizes.tolist())), MOST_FLATTERY) ** (count / len(components)))
+    return float(min(max(1.0, ratio(*sizes.tolist())), MOST_FLATTERY) ** ((count / len(components)) ** 2))
 
 
 def _rebuilt(posterior: Posterior, modes: Sequence[Polynomials]) -> tuple[Features, Kernel]:
