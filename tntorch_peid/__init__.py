@@ -128,7 +128,7 @@ class Surrogate(_Module):
             ValueError: If the last size of `x` is not d, or a point is outside the box or on another device. In a
                 compiled or exported graph, a point outside gives NaN.
         """
-        return self._evaluate(x)
+        return self._evaluate(self._read(x))
 
     def save(self, path: _file.File) -> None:
         """Write a file that `torch.load(weights_only=True)` reads. A failure leaves an earlier file whole."""

@@ -105,6 +105,12 @@ def test_the_error_is_shaped_like_the_values_and_differentiable(regression):
         s.error([0, 2, 0, 0, 0])
 
 
+@pytest.mark.parametrize(("x", "shape"), [(0.5, ()), ([0.5], (1,)), ([0.2, 0.5], (2,)), ([[[0.5]]], (1, 1))], ids=str)
+def test_the_error_of_one_input_is_shaped_like_the_values(x, shape):
+    s = Surrogate.fit(torch.sin, [UNIT], max_evals=12, seed=0)
+    assert s.error(x).shape == s(x).shape == shape
+
+
 def test_the_error_survives_storage_without_a_matrix_of_runs(regression):
     (s, x), file = regression, io.BytesIO()
     expected, other = s.error(x), Surrogate.fit(torch.sin, [UNIT], max_evals=12)

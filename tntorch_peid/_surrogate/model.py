@@ -209,8 +209,8 @@ class SurrogateModule(torch.nn.Module):
             raise ValueError(f"x is on device {x.device}, and the surrogate on {bounds.device}. Move one with .to().")
         return x
 
-    def _evaluate(self, x: Any) -> Tensor:
-        axes, cores, x = self._axes, self._cores, self._read(x)
+    def _evaluate(self, x: Tensor) -> Tensor:
+        axes, cores = self._axes, self._cores
         points, at = x.reshape(-1, x.shape[-1]), functools.partial(values_at, axes, self.reach, self.radius)
         if torch.compiler.is_compiling():  # a graph can neither raise nor loop over a batch of unknown size
             values, strays = at(points, *cores), axes.outside(points).any(1)
