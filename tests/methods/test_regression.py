@@ -192,3 +192,11 @@ def test_learning_goes_on_until_an_exact_structure_shows():
     ishigami = SIMULATORS["ishigami"]
     fits = (Surrogate.fit(ishigami, [UNIT] * 3, "matrix", max_evals=200, seed=seed) for seed in range(3))
     assert max(map(ishigami.error, fits)) < 2e-6
+
+
+@pytest.mark.slow
+def test_learning_leaves_a_local_maximum():
+    """At the other maximum, where four of these seeds would end, the error is 2.5e-5 or more."""
+    otl = SIMULATORS["otl"]
+    fits = (Surrogate.fit(otl, [UNIT] * 6, "matrix", max_evals=400, seed=seed) for seed in range(7))
+    assert max(map(otl.error, fits)) < 1.6e-5

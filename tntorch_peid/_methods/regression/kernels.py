@@ -93,10 +93,16 @@ class Kernel(NamedTuple):
     log_nugget: float  # of the variance of a run's noise, beside the kernel's
 
     @classmethod
-    def initial(cls, family: Family, features: Tensor, log_nugget: float) -> Kernel:
-        parameters = features.new_tensor(family.prior.mean).repeat(len(features), 1)
-        parameters[:, 0] -= math.log(max(1, len(features) / FEW_MODES))
+    def initial(cls, family: Family, like: Tensor, log_nugget: float) -> Kernel:
+        """`like` has the dtype, the device and a row for each mode."""
+        parameters = like.new_tensor(family.prior.mean).repeat(len(like), 1)
+        parameters[:, 0] -= math.log(max(1, len(like) / FEW_MODES))
         return cls(family, parameters, log_nugget)
+
+    def drawn_back(self, share: float) -> Kernel:
+        """With its parameters moved by this `share` of the way to the initial ones."""
+        first = Kernel.initial(self.family, self.parameters, self.log_nugget)
+        return self._replace(parameters=self.parameters.lerp(first.parameters, share))
 
     def factors(self, features: Tensor) -> Tensor:
         """For the (d, P, m) features of points y: the (d, P, m) coefficients of each mode's factor of K(., y)."""

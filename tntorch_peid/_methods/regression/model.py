@@ -30,6 +30,7 @@ class Stage(NamedTuple):
 
 FIRST, SECOND = Stage(300, 40, 0.05), Stage(1000, 16, 1.0)  # for a first choice among the models, and to improve them
 MORE_STAGES = 3  # like the first; an exact structure takes a hundred steps to show, and noise then spoils the condition
+RESTART = 0.2  # of the way back to the initial kernel; from much further, learning can end where it did before
 LEARNING_MODES = 30  # with more, fewer points are taken, since a step's work is modes * points^2
 COMPONENTS = 4  # principal ones of the outputs, from which the kernel is learnt
 ROUGH = 0.003  # of the values' standard deviation; Matern's kernel cannot win where the other is closer
@@ -125,13 +126,17 @@ def regress(features: Features, rows: Data, spread: int, probes: Probes, useless
         return max(model.errors.at_samples, LEAST_ERROR if has_gaps else model.errors.over_box)
 
     def settled(model: Model) -> Model:
-        """Learning goes on while that clearly lowers the error."""
+        """Learning goes on while that clearly lowers the error, and then starts once more from a little way back.
+
+        The likelihood has local maxima, at which the nugget stands in for a degree whose weight has all but vanished.
+        """
         for _ in range(MORE_STAGES):
             further = fitter.model(model.link, model.solution.kernel, FIRST, model.count)
             if not CLOSE * score(further) < score(model):
                 break
             model = further
-        return model
+        again = fitter.model(model.link, model.solution.kernel.drawn_back(RESTART), FIRST, model.count)
+        return again if CLOSE * score(again) < score(model) else model
 
     models = fitter.first_models(Spectral(features))
     if features.width > DIGIT and min(map(score, models)) > ROUGH * fitter.error_of_mean:

@@ -44,8 +44,7 @@ def flattery(posterior: Posterior, modes: Sequence[Polynomials], components: Ten
     honest, folds = torch.empty_like(flattered), torch.arange(count, device=components.device) % FOLDS
     # With about as many parameters as samples, a few steps cannot undo what a fold has taught, so start further back.
     share = min(1.0, kernel.parameters.numel() / count) ** 2
-    first = Kernel.initial(kernel.family, seen.features, kernel.log_nugget)
-    kernel = kernel._replace(parameters=kernel.parameters.lerp(first.parameters, share))
+    kernel = kernel.drawn_back(share)
     steps = round(FOLD_STEPS[0] + share * (FOLD_STEPS[1] - FOLD_STEPS[0]))
     for rest in (folds != fold for fold in range(FOLDS)):
         others = learn(
