@@ -251,6 +251,13 @@ def test_data_take_what_a_design_returns():
     assert not set(Surrogate.design(inputs, 20, x, seed=0)["a"].tolist()) & set(x["a"].tolist())
 
 
+@pytest.mark.parametrize("rows", [[0.1, 0.9], [[0.1, 0.9], [0.5, 0.4]]], ids=str)
+def test_a_list_of_two_points_is_no_pair_of_x_and_y(rows):
+    box, forms = [UNIT] * np.ndim(rows), [rows, list(torch.tensor(rows)), (rows, [7, 8]), [np.array(rows), [7, 8]]]
+    expected = Surrogate.design(box, 3, np.array(rows), seed=0)
+    assert all(torch.equal(Surrogate.design(box, 3, data, seed=0), expected) for data in forms)
+
+
 def test_five_digits_of_a_bound_are_inside_and_no_more():
     s = Surrogate.fit(torch.add, [(-math.pi, math.pi), {1 / 3, 2}])
     assert s([[3.1416, 0.33333], [-3.1416, 2]]).tolist() == pytest.approx([3.1416 + 1 / 3, -1.1416])

@@ -32,7 +32,7 @@ def design(bounds: Any, count: Any, data: Any, seed: Any) -> Tensor | dict[str, 
         sampler, axes = Sampler(checked_seed(seed), grid.device), Axes.of(completed(axes_state(domain, names)))
         places = grid.no_points().double()
         if data is not None:
-            places = read_places(data[0] if isinstance(data, tuple | list) and len(data) == 2 else data, axes)
+            places = read_places(data, axes)
         Memory().require("Lower count", indices=(len(places) + count) * domain.arity)
         taken = nearest_indices(places, grid.rules)
         if any(axis.is_continuous for axis in domain.axes):

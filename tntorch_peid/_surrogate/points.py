@@ -52,9 +52,17 @@ class Given(NamedTuple):
         return hashlib.sha256(b"".join(widened(part).numpy(force=True).tobytes() for part in self.table)).hexdigest()
 
 
-def read_places(x: Any, axes: Axes) -> Tensor:
-    """The (N, modes) places of the data's x, which may be empty."""
-    return _places(_read_x(x, axes, 0), axes, "data's x")
+def read_places(data: Any, axes: Axes) -> Tensor:
+    """The (N, modes) places of a pair (x, y), or of x alone, which may be empty."""
+    is_pair = isinstance(data, tuple | list) and len(data) == 2 and not _is_point(data[0], len(axes.bounds))
+    return _places(_read_x(data[0] if is_pair else data, axes, 0), axes, "data's x")
+
+
+def _is_point(value: Any, d: int) -> bool:
+    """Whether it has too few axes to be the x of a pair."""
+    if isinstance(value, Mapping):
+        return False
+    return bool((value if hasattr(value, "ndim") else np.array(value, dtype=object)).ndim < min(d, 2))
 
 
 def read_data(data: Any, axes: Axes, grid: BoxGrid, skips: bool) -> Given:
