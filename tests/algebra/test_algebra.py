@@ -82,3 +82,12 @@ def test_repeated_rows_are_found_in_any_of_their_indices(modes, size):
     near[torch.arange(40), torch.randint(modes, (40,))] ^= 1
     rows = torch.cat([rows, near, rows[::3]])
     assert distinct(rows).tolist() == list(map(list, dict.fromkeys(map(tuple, rows.tolist()))))
+
+
+def test_the_leja_order_is_the_same_under_either_default_dtype():
+    """A rule is kept for the whole process, so its first caller would decide the points of all later fits."""
+    nodes, orders = polynomials.fejer(1023, torch.device("cpu")).nodes, []
+    for dtype in (torch.float32, torch.float64):
+        torch.set_default_dtype(dtype)
+        orders.append(polynomials.ChebyshevRule.at(nodes).leja)
+    assert torch.equal(*orders)

@@ -75,7 +75,8 @@ class PolynomialRule(Rule):
     @functools.cached_property
     def leja(self) -> Tensor:
         """The nodes in the weighted Leja order, in which each head is good to interpolate at: LU's row pivots."""
-        tilt = 1 + 1e-6 * torch.arange(len(self), device=self.q.device) / len(self)  # decides between mirror images
+        steps = torch.arange(len(self), dtype=self.q.dtype, device=self.q.device)
+        tilt = 1 + 1e-6 * steps / len(self)  # decides between mirror images
         return strong_rows(self.q * tilt[:, None])
 
 
