@@ -9,7 +9,7 @@ import tntorch_peid
 ROOT = Path(tntorch_peid.__file__).parent
 TREES = {path.relative_to(ROOT).as_posix(): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")}
 # Attributes of modules, functions, classes and exceptions, which have no methods of ours.
-FOREIGN = {"__module__", "cross", "partial", "__notes__", "args"}
+FOREIGN = {"__module__", "cross", "partial", "__notes__", "__context__", "__suppress_context__", "args"}
 
 
 def attributes(context):

@@ -205,3 +205,48 @@ def test_a_surrogates_job_is_small():
     with Measuring(8) as pool:
         Surrogate.fit(hilbert, [(0, 1)] * 4, executor=pool)
     assert max(sizes) < 8000
+
+
+class Unpicklable(Exception):
+    def __init__(self, code, text):
+        super().__init__(f"{code}: {text}")
+
+
+def fails_oddly(*x):
+    raise Unpicklable(7, "no such material")
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+@pytest.mark.parametrize(("function", "cause"), [(fails, KeyError), (fails_oddly, Exception)])
+def test_the_first_exception_of_skipped_runs_comes_back(kind, function, cause, request):
+    options = {"function_arg": "scalars", "on_failure": "skip", "executor": request.getfixturevalue(kind)}
+    with pytest.raises(ValueError, match="function failed at.*no such material") as caught:
+        peid_cross(function, [9, 9], **options)
+    assert isinstance(caught.value.__cause__, cause)
+
+
+class Licensed:
+    """Loads only on the worker that has the licence, and notes the size of each chunk."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        (self.folder / f"loaded {os.getpid()}").touch()
+
+    def __call__(self, x):
+        (self.folder / f"chunk {len(x)}").touch()
+        return x
+
+
+@pytest.mark.parametrize("by", ["address", "name"])
+def test_an_executor_that_is_restricted_to_some_of_dasks_workers(dask, tmp_path, by):
+    client = dask._client
+    processes, workers = client.run(os.getpid), client.scheduler_info()["workers"]
+    for address, worker in workers.items():
+        (folder := tmp_path / str(worker["name"])).mkdir()
+        executor = client.get_executor(workers=[address if by == "address" else worker["name"]])
+        peid_cross(Licensed(folder), [200], executor=executor)
+        notes = {path.name for path in folder.iterdir()} - {f"loaded {os.getpid()}"}  # where the scheduler lives
+        assert notes == {f"loaded {processes[address]}", "chunk 200"}

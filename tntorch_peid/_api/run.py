@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._errors import OverBudget, OverMemory
+from .._errors import OverBudget, OverMemory, add_note
 from .._methods import METHODS
 from .._methods.paper import greedy
 from .._methods.stop import Stop
@@ -21,6 +21,7 @@ from .._source.runner import Runner
 from .._source.source import BaseSource
 from .._source.state import plain_algebra
 from .call import Call
+from .failures import explaining_failures
 from .monitor import CallMonitor
 
 GREEDY = "greedy"
@@ -79,7 +80,8 @@ def run(
             method = greedy.cross if call.method == GREEDY else METHODS[call.method]
             if options.callback is not None:
                 method = partial(monitor.showing, method, partial(_shown, call, present, task))
-            with torch.inference_mode():  # the methods make many small arrays, whose records would cost a tenth
+            # The methods make many small arrays, whose records would cost a tenth outside inference mode.
+            with torch.inference_mode(), explaining_failures(task, runner):
                 return _unless_zero(task, solve(method, task))
 
         task = make_task(call, runner, monitor)
@@ -148,7 +150,7 @@ def _attach_partial(error: BaseException, spent: int, returned: Callable[[], Any
     )
     with suppress(Exception):  # the first failure is the one to report
         error.partial = returned()  # type: ignore[attr-defined]
-        error.__notes__ = [*getattr(error, "__notes__", []), note]
+        add_note(error, note)
 
 
 def _advise_min_batch(call: Call, runner: Runner) -> None:

@@ -19,8 +19,9 @@ from .._methods.stop import Stop
 from .._methods.target import SAFE_SHARE
 from .._methods.task import Outcome
 from .._source.samples import MOST_SAMPLES
-from .._source.source import Source
+from .._source.source import BaseSource
 from .call import Call
+from .failures import first_failure
 
 OF_NOISE = 5  # an error up to so many times the measured noise is put down to it
 _CAUSES = {
@@ -41,7 +42,7 @@ def warn(messages: Iterable[str], call: Call, stacklevel: int) -> None:
 
 
 def shortfalls(
-    call: Call, source: Source, outcome: Outcome, failed: int, domain: Any = None, cause: str | None = None
+    call: Call, source: BaseSource, outcome: Outcome, failed: int, domain: Any = None, cause: str | None = None
 ) -> list[str]:
     """`failed` counts points, and `domain` is as the user gave it. `cause` says more than the reason for stopping."""
     options, target, precision = call.options, call.target, source.precision
@@ -99,7 +100,7 @@ def shortfalls(
     if failed:
         messages.append(
             f"The function failed at {failed:,} points, which were left out and are in info['failed']. The error "
-            "is for where it works; where it fails, the result is an extrapolation."
+            f"is for where it works; where it fails, the result is an extrapolation.{first_failure(source.runner)}"
         )
     return messages
 

@@ -19,6 +19,7 @@ from .cache_file import SHELLS, CacheFile, Row, Unusable
 from .domain import Domain
 from .function import Chunk
 from .memo import Memo
+from .numbers import is_inexact
 from .patch import Patch
 from .progress import log
 
@@ -101,9 +102,10 @@ class Cache:
         return nullcontext() if self._file is None else self._file.claim(work, patience)
 
     def require_kind(self, dtype: torch.dtype | None, width: int) -> None:
-        """Refuse values of another dtype, or another number of outputs, than those held."""
+        """Refuse values of another precision, or another number of outputs, than those held. Integers go with any."""
         held = self.memo.dtype, self.memo.values.shape[1]
-        if held[0] is not None and held != (dtype or held[0], width):
+        precisions = {own.to_real() for own in (dtype, held[0]) if own is not None and is_inexact(own)}
+        if held[0] is not None and (held[1] != width or len(precisions) > 1):
             raise ValueError(
                 f"cache holds values of dtype {held[0]}, {held[1]} a point, but function gives {width} a point"
                 f"{f' of {dtype}' if dtype else ''}. Give another function its own cache: SampleCache(path, name=...)."
@@ -188,7 +190,7 @@ class Cache:
         dtype: torch.dtype | None = None if row.dtype == FAILED else getattr(torch, row.dtype)
         if dtype is not None:
             data = np.frombuffer(row.data, "<c16" if dtype.is_complex else "<f8").reshape(row.points, -1)
-            self.require_kind(dtype, data.shape[1])
+            self.require_kind(None, data.shape[1])
         self._list(indices)
         for start in range(0, row.points, step):
             points = torch.from_numpy(indices[start : start + step].astype(np.int64))

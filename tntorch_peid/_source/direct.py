@@ -49,6 +49,7 @@ class DirectSource(BaseSource):
         cuts = windows(shape, limit) if count > limit else [None]
         parts = [runner.at(functools.partial(arguments, window)).detach().to(self.dtype) for window in cuts]
         values = parts[0] if len(parts) == 1 else torch.cat(parts)
+        runner.settle()
         if not all_finite(values):
             where = (~values.isfinite()).nonzero()[:1, 0]
             raise self.function.refusal([Selection(patch(), where)], values[where])

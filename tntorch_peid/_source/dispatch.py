@@ -7,6 +7,7 @@ import io
 import os
 import pickle
 import threading
+import traceback
 import uuid
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
@@ -17,6 +18,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from .dask import DaskWorkers
 from .function import BlackBox, Chunk, GridFunction
 
 IN_FLIGHT = 64  # bounds the memory of waiting jobs; two for each worker, if that is more
@@ -80,32 +82,45 @@ class Job(NamedTuple):
     request: str
 
 
-def _evaluate(sealed: _Sealed, parcel: _Parcel[Job]) -> _Parcel[tuple[Tensor, bool]]:
-    """What a worker runs. Gives the values, and whether they lost a graph."""
+class Answer(NamedTuple):
+    values: Tensor
+    lost_graph: bool
+    exception: Exception | None  # the first that counted as a failed run
+
+
+def _evaluate(sealed: _Sealed, parcel: _Parcel[Job]) -> _Parcel[Answer]:
+    """What a worker runs."""
     if parcel.crossed and _forked.is_set():
         torch.set_num_threads(1)  # OpenMP's thread pool does not survive a fork, and would hang
     settings, points, request = parcel.content
     if request in _abandoned:
         raise RuntimeError("The request that this job belongs to has failed.")
+    first: list[Exception] = []
+
+    def caught(error: Exception) -> None:
+        if not first:
+            first.append(_portable(error) if parcel.crossed else error)
+
     if isinstance(points, Tensor):
-        values = BlackBox(sealed.function, **settings).at(points.clone, not parcel.crossed)
+        values = BlackBox(sealed.function, **settings).at(points.clone, not parcel.crossed, caught)
     else:
-        values = GridFunction(sealed.function, **settings)(points, not parcel.crossed)
-    return _Parcel((values.detach() if parcel.crossed else values, parcel.crossed and values.requires_grad))
+        values = GridFunction(sealed.function, **settings)(points, caught, not parcel.crossed)
+    lost_graph = parcel.crossed and values.requires_grad
+    return _Parcel(Answer(values.detach() if parcel.crossed else values, lost_graph, next(iter(first), None)))
+
+
+def _portable(error: Exception) -> Exception:
+    """A copy that pickle can carry, with the traceback as a note."""
+    try:
+        twin: Exception = pickle.loads(pickle.dumps(error))
+    except Exception:  # as for a class whose constructor takes other arguments than it stores
+        twin = RuntimeError(f"{type(error).__name__}: {error}")
+    twin.__notes__ = ["".join(["On the worker:\n", *traceback.format_tb(error.__traceback__)])]
+    return twin
 
 
 def _abandon(request: str) -> None:
     _abandoned.append(request)
-
-
-def _collect(future: Future[_Parcel[tuple[Tensor, bool]]]) -> Tensor:
-    values, lost_graph = future.result().content
-    if lost_graph:
-        raise ValueError(
-            "The function's values require a gradient, but executor runs it in another process, and a graph cannot "
-            "come back from there. Use a ThreadPoolExecutor or no executor, or call under torch.no_grad()."
-        )
-    return values
 
 
 class Workers:
@@ -114,15 +129,15 @@ class Workers:
     def __init__(self, function: BlackBox, executor: Executor | None) -> None:
         self._function, self._executor = function, executor
         self._settings = {name: value for name, value in vars(function).items() if name not in ("function", "domain")}
-        client = getattr(executor, "_client", None)
-        self._dask: Any = client if hasattr(client, "nthreads") else None
+        self._dask = DaskWorkers.of(executor)
+        self.first_exception: Exception | None = None  # of those that counted as failed runs
 
     @functools.cached_property
     def count(self) -> int:
         if self._executor is None:
             return 0
         if self._dask is not None:
-            return sum(self._dask.nthreads().values()) or ASSUMED_WORKERS
+            return sum(self._dask.slots().values()) or ASSUMED_WORKERS
         known = getattr(self._executor, "_max_workers", 0) or getattr(self._executor, "num_workers", 0)
         return int(known or ASSUMED_WORKERS)
 
@@ -130,7 +145,21 @@ class Workers:
     def _sealed(self) -> Any:
         sealed = _Sealed(self._function.function)
         # A task, not scattered data: the scheduler can then give it to a new worker when the others have died.
-        return sealed if self._dask is None else self._dask.submit(_same, sealed, pure=False)
+        return sealed if self._dask is None else self._dask.submit(_same, sealed)
+
+    def _caught(self, error: Exception | None) -> None:
+        if self.first_exception is None:
+            self.first_exception = error
+
+    def _collect(self, future: Future[_Parcel[Answer]]) -> Tensor:
+        values, lost_graph, exception = future.result().content
+        if lost_graph:
+            raise ValueError(
+                "The function's values require a gradient, but executor runs it in another process, and a graph cannot "
+                "come back from there. Use a ThreadPoolExecutor or no executor, or call under torch.no_grad()."
+            )
+        self._caught(exception)
+        return values
 
     def _job(self, function: GridFunction, chunk: Chunk, request: str) -> Job:
         """The smaller of two ways to name the points."""
@@ -145,7 +174,7 @@ class Workers:
         if self._dask is not None and salvage and futures:
             # Dask's futures never report "running", and cancelling one drops its result.
             with suppress(OSError):
-                self._dask.run(_abandon, request, on_error="ignore")
+                self._dask.run(_abandon, request)
                 return list(futures)
         return [future for future in futures if not future.cancel()]
 
@@ -159,14 +188,14 @@ class Workers:
         """Hand each chunk's values to `receive` as they arrive. With `salvage`, a failure waits for running chunks."""
         if self._executor is None:
             for label, chunk in chunks:
-                receive(label, chunk, function(chunk))
+                receive(label, chunk, function(chunk, self._caught))
             return
         pending: dict[Future[Any], tuple[Label, Chunk]] = {}
         request = uuid.uuid4().hex
 
         def receive_some() -> None:
             for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                receive(*pending.pop(future), _collect(future))
+                receive(*pending.pop(future), self._collect(future))
 
         try:
             for label, chunk in chunks:
@@ -181,4 +210,4 @@ class Workers:
             for future in as_completed(started) if salvage else ():
                 if not future.cancelled() and future.exception() is None:
                     with suppress(ValueError):  # the first failure is the one to report
-                        receive(*pending[future], _collect(future))
+                        receive(*pending[future], self._collect(future))

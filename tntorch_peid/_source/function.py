@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from .domain import Domain
+from .numbers import as_numbers, stacked
 from .patch import Selection
 from .state import TorchState, in_forward_mode
 
 FUNCTION_ARGS = ("vectors", "matrix", "scalars", "indices")
 
 Chunk = Sequence[Selection]
+Caught = Callable[[Exception], None]  # is given each exception that counts as a failed run
 
 # What torch, NumPy and Python say when code for one point is given many.
 _SCALAR_COMPLAINTS = ("only one element", "to Scalar", "more than one", "scalar", "0-dimensional")
@@ -47,23 +46,24 @@ class BlackBox:
     def keeps_graphs(self) -> bool:
         return self.state.grad and not self.detached
 
-    def at(self, arguments: Callable[[], Tensor], own_process: bool = True) -> Tensor:
+    def at(self, arguments: Callable[[], Tensor], own_process: bool = True, caught: Caught = lambda _: None) -> Tensor:
         """The (count, outputs or 1) values, in the dtype that the function gave them. They may be NaN.
 
         `arguments` makes their (count, arity) matrix, so that this too happens in the caller's state.
         """
         with self.state.applied(own_process):
             matrix = arguments()
-            values = self._checked(self._call(matrix), matrix.shape[0], matrix.device)
+            values = self._checked(self._call(matrix, caught), matrix.shape[0], matrix.device)
             if not self.detached and in_forward_mode() and unpack_dual(values).tangent is not None:
                 raise ValueError(NO_FORWARD_MODE)
         return values.detach() if self.detached else values
 
-    def _call(self, matrix: Tensor) -> Any:
+    def _call(self, matrix: Tensor, caught: Caught) -> Any:
         if self.function_arg == "scalars":
             points = matrix.tolist()
-            results = self._with_gaps(points) if self.skips_failures else list(itertools.starmap(self.function, points))
-            return torch.stack(results) if all(isinstance(result, Tensor) for result in results) else results
+            if self.skips_failures:
+                return [self._attempt(point, caught) for point in points]
+            return list(itertools.starmap(self.function, points))
         try:
             if self.function_arg != "vectors":
                 return self.function(matrix)
@@ -75,25 +75,22 @@ class BlackBox:
                 error.args = (f"{error.args[0]}\n{hint}", *error.args[1:])
             raise
 
-    def _with_gaps(self, points: list[list[float]]) -> list[Any]:
-        """The results, with NaN of their kind for each exception."""
-        results = {}
-        for number, point in enumerate(points):
-            with suppress(Exception):
-                results[number] = self.function(*point)
-        like = next(iter(results.values()), np.zeros(self.outputs or ()))
-        gap = (like.detach() if isinstance(like, Tensor) else np.asarray(like)) * math.nan if like is not None else None
-        return [results.get(number, gap) for number in range(len(points))]
+    def _attempt(self, point: list[float], caught: Caught) -> Any:
+        try:
+            return self.function(*point)
+        except Exception as error:
+            caught(error)
+            return None
 
     def _checked(self, output: object, count: int, device: torch.device) -> Tensor:
-        values = output if isinstance(output, Tensor) else self._as_tensor(output, device)
+        values = output if isinstance(output, Tensor) else self._as_tensor(output, count, device)
         width = self.outputs or 1
         flat = width == 1 and (values.shape == (count,) or (count, values.dim()) == (1, 0))
         if values.shape != (count, width) and not flat:
             raise ValueError(
                 f"function returned shape {tuple(values.shape)} for {count} points. {self._advice(values, count)}"
             )
-        if values.device != device and self.function_arg != "scalars":
+        if values.device != device:
             raise ValueError(
                 f"function returned values on device {values.device} for arguments on {device}. "
                 "Return them on the device of the arguments."
@@ -101,17 +98,22 @@ class BlackBox:
         # A copy, since the function may use its output buffer again.
         return values.reshape(count, width).to(device, copy=True)
 
-    def _as_tensor(self, output: object, device: torch.device) -> Tensor:
-        try:
-            array = np.array(output, order="C")
-        except ValueError:  # ragged
-            array = np.array(None)
-        if array.dtype.kind not in "biufc":
+    def _as_tensor(self, output: Any, count: int, device: torch.device) -> Tensor:
+        results = [None] * count if output is None else output
+        if isinstance(results, list) and not self.skips_failures and type(None) in set(map(type, results)):
             raise TypeError(
-                f"function returned a {type(output).__name__} that does not hold numbers. "
-                "Return a torch tensor or a NumPy array with one number for each point."
+                "function returned a NoneType that does not hold numbers. Return one for each point; or, if None "
+                "stands for a run that has failed, pass on_failure='skip'."
             )
-        return torch.as_tensor(array, device=device)
+        try:
+            if isinstance(results, list) and len(results) == count:
+                return stacked(results, self.outputs or 1, device)
+            return torch.as_tensor(as_numbers(results), device=device)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"function returned a {type(output).__name__} that does not hold numbers ({error}). "
+                "Return a torch tensor or a NumPy array with one number for each point."
+            ) from error
 
     def _advice(self, values: Tensor, count: int) -> str:
         if self.outputs is not None:
@@ -162,8 +164,8 @@ class GridFunction(BlackBox):
         dtype = torch.long if self.function_arg == "indices" else self.domain.arrays[0].dtype
         return torch.zeros(0, self.domain.arity, dtype=dtype, device=self.device)
 
-    def __call__(self, chunk: Chunk, own_process: bool = True) -> Tensor:
-        return self.at(lambda: self.arguments(chunk), own_process)
+    def __call__(self, chunk: Chunk, caught: Caught, own_process: bool = True) -> Tensor:
+        return self.at(lambda: self.arguments(chunk), own_process, caught)
 
     def refusal(self, chunk: Chunk, values: Tensor) -> ValueError:
         """The error for the first of `values` that is not finite."""

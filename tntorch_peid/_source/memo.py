@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._algebra.linalg import working_dtype
 from .._limits import INTEGER_BYTES
+from .numbers import joint_dtype
 from .patch import Patch
 
 SMALL_RUN = 2**11  # merging runs this short takes no longer than searching one more
@@ -102,9 +103,9 @@ class Memo:
         """Keep finite (count, width) `values`, which the function gave in this `dtype`, with or without a graph."""
         with self._lock, torch.inference_mode():  # in which the table may have been made
             if self.dtype is None or (values.is_complex() and not self._values.is_complex()):
-                self.dtype = dtype
                 held = self._values[: self.size].to(working_dtype(values.dtype))
                 self._values = held.expand(-1, values.shape[1]).contiguous()
+            self.dtype = joint_dtype(self.dtype, dtype)
             self._grown()[slots] = values.detach().to(self.device).to(self._values.dtype)
             self.differentiable |= differentiable
 

@@ -100,6 +100,7 @@ class MemoSource(BaseSource):
         except BaseException:
             request.withdraw()
             raise
+        self.runner.settle()
         samples.add_first(request.fresh(), before)
         slots = [own.view(run.shape) for own, run in zip(request.slots(), runs, strict=True)]
         if samples.memo.has_failures:
@@ -171,7 +172,8 @@ class MemoSource(BaseSource):
 
     def _keep(self, slots: Tensor, chunk: Chunk, values: Tensor) -> None:
         if self.cache is not None:
-            self.cache.require_kind(values.dtype, values.shape[1])
+            # Single runs may differ in their types, as max(0.0, x) does for a float32 x.
+            self.cache.require_kind(None if self.function.function_arg == "scalars" else values.dtype, values.shape[1])
             self.cache.write(chunk, values)
         self.samples.memo.fill(slots, values, values.dtype, values.requires_grad)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .dispatch import Label, Workers
 from .function import Chunk, GridFunction
+from .numbers import is_inexact, joint_dtype
 from .progress import Progress
 from .state import require_no_transform
 
@@ -22,7 +23,7 @@ MOST_TRIPS = 4  # beyond it the balance gains little
 
 
 class Runner:
-    """One for each call. `dtype` is that of the result; with None it is taken from the first values."""
+    """One for each call. `dtype` is that of the result; with None it follows from the values."""
 
     def __init__(
         self,
@@ -42,6 +43,8 @@ class Runner:
         self.record: list[tuple[Tensor, Tensor]] | None = [] if most_recorded else None
         self._most_recorded = most_recorded
         self._function, self._dtype, self._values_eps = function, dtype, 0.0
+        self._values_dtype: torch.dtype | None = None  # of all so far
+        self._is_given = self._is_settled = dtype is not None
         self._progress = progress or Progress()
 
     @property
@@ -104,16 +107,21 @@ class Runner:
     def note_kind(self, dtype: torch.dtype, has_graph: bool) -> None:
         """Of values that have arrived, from the function or from a cache."""
         self.has_graph |= has_graph
-        inexact = dtype.is_floating_point or dtype.is_complex
-        if inexact:
+        if is_inexact(dtype):
             self._values_eps = max(self._values_eps, torch.finfo(dtype).eps)
-        if self._dtype is None:
-            self._dtype = torch.promote_types(dtype if inexact else self.result_dtype, torch.float32)
-        if dtype.is_complex and not self._dtype.is_complex:
+        if dtype.is_complex and self._is_settled and not self.result_dtype.is_complex:
+            remedy = "Start from a complex tensor" if self._is_given else "Return complex values at every point"
             raise TypeError(
-                f"function returned {dtype} values, but the tensor is {self._dtype}, which would lose their imaginary "
-                "parts. Start from a complex tensor, or return real values."
+                f"function returned {dtype} values, but the tensor is {self.result_dtype}, which would lose their "
+                f"imaginary parts. {remedy}, or return real values."
             )
+        if dtype != self._values_dtype and not self._is_given:
+            self._values_dtype = joint = joint_dtype(self._values_dtype, dtype)
+            self._dtype = torch.promote_types(joint if is_inexact(joint) else self.result_dtype, torch.float32)
+
+    def settle(self) -> None:
+        """At the end of a request. A method then works with the values, so a real result cannot turn complex."""
+        self._is_settled = self._dtype is not None
 
     def count_replayed(self, count: int) -> None:
         self.replayed += count

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.indices import distinct
+from .._errors import TooManyFailures
 from .grid import Grid
 from .memo import Memo, grown
 from .patch import Patch, Selection
@@ -94,6 +95,10 @@ class Samples:
     @property
     def has_failures(self) -> bool:
         return len(self._store.failed) > 0
+
+    @property
+    def is_cached(self) -> bool:
+        return self._store.is_cached
 
     def known(self, points: Tensor) -> Tensor:
         """Those of the (P, modes) `points` at which this call has a finite value."""
@@ -189,14 +194,11 @@ class Samples:
             self._store.fibres[mode] = torch.cat([held[0], anchors]), torch.cat([held[1], values])
 
     def require_mostly_working(self, values: Tensor) -> None:
-        """Take in the values at evenly spread points. Raises ValueError once clearly more than half have failed."""
+        """Take in the values at evenly spread points. Raises an error once clearly more than half have failed."""
         failed, count = self._store.failure_rate
         failed, count = self._store.failure_rate = failed + int(values.isnan().sum()), count + len(values)
         if failed - count / 2 > math.sqrt(count):  # two standard deviations
-            raise ValueError(
-                f"function failed at most points: at {failed} of {count} that were spread evenly. Narrow "
-                "the inputs to where it works, or pass on_failure='raise' to see its first failure."
-            )
+            raise TooManyFailures(f"function failed at most points: at {failed} of {count} that were spread evenly.")
 
     # For the source alone. These patches and points are on the domain.
 

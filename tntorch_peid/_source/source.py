@@ -210,7 +210,9 @@ class BaseSource(ABC):
         """The (count, outputs or 1) values of each, with their graph, straight from the function."""
         size, device = self.runner.chunk_size(sum(run.count for run in runs)), self.function.device
         pieces = [[Selection.whole(part.to(device)) for part in run.split(size)] for run in runs]
-        tables = iter(self._without_failures([piece for own in pieces for piece in own]))
+        found = self._without_failures([piece for own in pieces for piece in own])
+        self.runner.settle()
+        tables = (table.to(self.dtype) for table in found)
         return [next(tables) if len(own) == 1 else torch.cat([next(tables) for _ in own]) for own in pieces]
 
     def _without_failures(self, pieces: Sequence[Selection]) -> list[Tensor]:
@@ -223,7 +225,7 @@ class BaseSource(ABC):
                 if not self.function.skips_failures:
                     raise self.function.refusal(chunk, values)
                 failed[number] = ~values.isfinite().all(1)
-            tables[number] = widened(values, self.dtype)
+            tables[number] = widened(values)
 
         self.runner.run(self.function, enumerate([piece] for piece in pieces), receive)
         for number, mask in sorted(failed.items()):
