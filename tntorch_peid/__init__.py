@@ -60,7 +60,7 @@ class Surrogate(_Module):
     def fit(
         cls,
         function: _t.Callable[..., _t.Any] | None,
-        bounds: _t.Any,
+        bounds: _t.Any = None,
         function_arg: str = "vectors",
         *,
         nodes: int | _t.Sequence[int] | None = None,
@@ -74,7 +74,9 @@ class Surrogate(_Module):
             function: Maps P points to (P,) values, or to (P, outputs). It gets every input, in the order of `bounds`,
                 and never a point on the boundary. With `data` it may be None.
             bounds: A list of the d inputs, or a dict that names them. Each is a pair (low, high), which is uniform; a
-                distribution of SciPy or torch; a range or a set of equally likely numbers; or one fixed number.
+                distribution of SciPy or torch; a range, or a set of equally likely numbers or strings; or one fixed
+                number. A "scalars" function gets the string, and any other its place in sorted order. The default,
+                None, takes each column of `data`: its range widened by its mean gap, or its strings or booleans.
             function_arg: "vectors", "matrix" or "scalars", as in `peid_cross`.
             nodes: The Gauss nodes of each axis: one int, or d. By default an axis gets what it needs, up to 1,023.
             bits: In place of polynomials, a quantics grid of 2^bits cells on a pair: one int, or d, up to 52. An axis
@@ -82,19 +84,22 @@ class Surrogate(_Module):
             dtype: That of the coordinates and of the surrogate: torch.float64 or torch.float32.
             options: Those of `peid_cross` but for `method="fast"`. `hints` are (K, d) coordinates, and `callback` is
                 given a surrogate.
-                `data=(x, y)` are (N, d) points with their (N,) or (N, outputs) values, which cost nothing. x may be
-                a table or a dict of columns, and a budget is spent on other points.
+                `data=(x, y)` are (N, d) points with their (N,) or (N, outputs) values, which cost nothing, and a
+                budget is spent on other points. x and `hints` are read as in `forward`. The rows of y follow those
+                of x if both have the same pandas labels.
                 `relative_to="std"` makes each output's error relative to its own standard deviation, in place of
                 the "norm" of all values.
 
         Raises:
             TypeError, ValueError: As `peid_cross`; for malformed `bounds` or `data`; for both `nodes` and `bits`; for
-                a distribution whose tails are too heavy.
+                a distribution that is multivariate, has too heavy tails or too many values, or contradicts its own
+                moments; if most runs fail, with the first exception as the cause.
 
         Warns:
             PeidWarning: As `peid_cross`; if an axis or one of its ends is not resolved, and `stop_reason` is then
                 "resolution"; if an output's error is not small beside its variation; if `data` contradict the function,
-                leave gaps in the box, or have more rows than the 3,000 that a regression holds.
+                leave gaps in the box, lie far beyond a law, or have more rows than the 3,000 that a regression holds;
+                if the function has weight where a law's tail is cut off.
         """
         return _fit.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options)
 
@@ -111,6 +116,7 @@ class Surrogate(_Module):
 
         Returns:
             A (count, d) float64 tensor; for named inputs a dict of (count,) columns, which `pandas.DataFrame` takes.
+            A column of strings is a NumPy array, and with one, unnamed inputs give a (count, d) array of objects.
 
         Raises:
             TypeError, ValueError: For malformed `bounds`, `count` or `data`; if all inputs are listed, and fewer than
@@ -119,16 +125,18 @@ class Surrogate(_Module):
         return _design.design(bounds, count, data, seed)
 
     def forward(self, x: _t.Any) -> _torch.Tensor:
-        """The values at (..., d) points of the box, or at a dict of columns: (...,), or (..., outputs).
+        """The values at (..., d) points of the box, or at the rows of a table: (...,), or (..., outputs).
 
-        They are differentiable in `x`. Further out in the tails of its laws than the fit can tell, a point takes the
-        value of one that is nearer.
+        A table's columns go by name if any label is, or nearly is, an input's name, and otherwise by position.
+        The values are differentiable in `x`. Further out in the tails of its laws than the fit can tell, a point takes
+        the value of one that is nearer.
 
         Raises:
-            ValueError: If the last size of `x` is not d, or a point is outside the box or on another device. In a
-                compiled or exported graph, a point outside gives NaN.
+            ValueError: If the last size of `x` is not d, a named column is missing, or a point is outside the box or
+                on another device. In a compiled or exported graph, a point outside gives NaN.
         """
-        return self._evaluate(self._read(x))
+        axes = self._axes
+        return self._evaluate(self._read(x, axes), axes)
 
     def save(self, path: _file.File) -> None:
         """Write a file that `torch.load(weights_only=True)` reads. A failure leaves an earlier file whole."""

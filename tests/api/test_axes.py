@@ -141,7 +141,7 @@ def test_bits_for_one_axis_alone():
         ({"a": stats.cauchy()}, {}, r"bounds\['a'\] has tails too heavy.*Truncate"),
         ([stats.gamma], {}, "no distribution of one real number"),
         ([distributions.Normal(torch.zeros(2), 1)], {}, r"its shape is \(2,\)"),
-        ([{"steel", "wood"}], {}, "must be a pair.*set of numbers"),
+        ([{"steel", 3}], {}, "must be a pair.*set of numbers"),
         ([range(0)], {}, "has 0 values"),
         ({1: UNIT}, {}, "Name each axis by a string"),
         ([UNIT, range(3)], {"bits": [4, 4]}, r"bits is 4 for bounds\[1\]"),

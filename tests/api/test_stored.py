@@ -9,12 +9,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy import stats
+from torch.distributions import AffineTransform, Categorical, Poisson, TransformedDistribution, Uniform
 
 from tntorch_peid import PeidWarning, Pivots, SampleCache, Surrogate, peid_cross
 
 from ..support import Counted, axes, cross, hilbert
 
 DATA = Path(__file__).parents[1] / "data"
+
+
+def restore(dump, path):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript((DATA / dump).read_text())
 
 
 def test_pivots_pickled_by_53ac136():
@@ -65,8 +72,7 @@ def test_a_surrogate_pickled_by_b302161_and_its_state_dict():
 
 
 def test_a_surrogates_cache_by_b302161_serves_and_takes_more(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "c")) as connection:
-        connection.executescript((DATA / "cache_of_a_surrogate_b302161.sql").read_text())
+    restore("cache_of_a_surrogate_b302161.sql", tmp_path / "c")
     held, counted, x = len(SampleCache(tmp_path / "c")), Counted(lambda x, y: x * y + x), torch.rand(50, 2)
     s = Surrogate.fit(counted, [(0, 1)] * 2, bits=2, seed=0, cache=SampleCache(tmp_path / "c"))
     assert torch.allclose(s(x), counted.function(*x.T))
@@ -109,8 +115,7 @@ def test_a_surrogate_saved_and_pickled_by_cecffe9_and_its_state_dict():
 
 
 def test_a_regression_rests_on_a_cache_by_cecffe9(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "c")) as connection:
-        connection.executescript((DATA / "cache_of_a_regression_cecffe9.sql").read_text())
+    restore("cache_of_a_regression_cecffe9.sql", tmp_path / "c")
     counted = Counted(lambda x, y, z: (x * y).exp() + z)
     for budget in 0, 30:
         s = Surrogate.fit(counted, [(0, 1)] * 3, max_evals=budget, seed=0, cache=SampleCache(tmp_path / "c"))
@@ -125,3 +130,51 @@ def test_a_surrogate_of_format_3():
     assert torch.allclose(s.runs[1][:, 1], s.runs[0][:, 0] - s.runs[0][:, 1])
     assert len(s.runs[0]) == 40
     assert s([0.5, 1e6, 1]).abs().max() < 100
+
+
+def test_a_state_dict_of_format_3():
+    s = Surrogate.fit(torch.sin, [(0, 1)])
+    s.load_state_dict(torch.load(DATA / "surrogate_format_3.pt")["state"])
+    assert s(POINTS)[:, 0].tolist() == pytest.approx([3.051256340638659, 1.6978071345768744], rel=1e-12)
+
+
+def test_a_surrogate_of_format_4():
+    """It is len(material) times the length, and has been in half precision."""
+    s = Surrogate.load(DATA / "surrogate_format_4.pt")
+    assert s([["oak", 0.1], ["steel", 2.001]]).tolist() == pytest.approx([0.3, 10], rel=1e-2)
+
+
+def test_a_cache_by_cecffe9_keeps_the_nodes_of_a_law_whose_tail_is_now_deeper(tmp_path):
+    restore("cache_of_a_heavy_tail_cecffe9.sql", tmp_path / "c")
+    for name, budget, runs in ("c", 0, 12), ("c", 5, 17), ("new", 12, 12), ("new", 0, 12):
+        options = {"max_evals": budget, "seed": 0, "cache": SampleCache(tmp_path / name)}
+        x, y = Surrogate.fit(lambda x: x.log() + 5, [stats.lognorm(2)], **options).runs
+        assert len(y) == runs
+        assert torch.allclose(y, x[:, 0].log() + 5, rtol=1e-9)
+
+
+def test_a_cache_by_cecffe9_opens_whole_for_laws_that_it_misread(tmp_path):
+    restore("cache_of_misread_laws_cecffe9.sql", tmp_path / "c")
+    inputs = {
+        "gap": stats.rv_histogram(([97] + [0] * 8 + [3], np.arange(11))),
+        "shifted": stats.binom(10, 0.3, loc=0.1),
+        "listed": stats.rv_discrete(values=([-1e3, 0.1, 0.3], [0.2, 0.5, 0.3])),
+        "switch": Categorical(torch.tensor([0, 0.5, 0.5])),
+        "count": Poisson(3.0),
+        "scaled": TransformedDistribution(Uniform(0.0, 1.0), AffineTransform(10.0, 3.0)),
+    }
+    counted, options = Counted(lambda x: x.sum(1)), {"max_evals": 0, "seed": 0, "cache": SampleCache(tmp_path / "c")}
+    with pytest.warns(PeidWarning) as caught:
+        x, y = Surrogate.fit(counted, inputs, "matrix", **options).runs
+    assert len(y) == 30 and not counted.calls
+    assert torch.allclose(y, x.sum(1), rtol=1e-9)
+    gap, shifted = (str(warning.message) for warning in caught)
+    assert "misread the law of bounds['gap']" in gap and caught[0].filename == __file__
+    assert "2.849811 and 2.312613 in place of 3.1 and 2.1" in shifted
+
+    x[:, 2] = x[:, 2].round(decimals=10)  # that release had 0.10000000000002274 for 0.1
+    s = Surrogate.fit(counted, inputs, "matrix", data=(x, y), eps=1e-8, seed=0)
+    assert s.mean().item() == pytest.approx(0.77 + 3.1 - 199.86 + 1.5 + 3 + 11.5, abs=1e-4)
+    for other in stats.binom(10, 0.4, loc=0.1), stats.poisson(1e5):
+        with pytest.raises(ValueError, match="made for another grid"):
+            Surrogate.fit(counted, inputs | {"shifted": other}, "matrix", **options)

@@ -281,7 +281,7 @@ def test_save_and_load(fitted, tmp_path):
     x, file = uniform(BOX), io.BytesIO()
     fitted.save(tmp_path / "s.pt")
     fitted.save(file)
-    assert torch.load(tmp_path / "s.pt", weights_only=True)["format"] == 3
+    assert torch.load(tmp_path / "s.pt", weights_only=True)["format"] == 4
     for loaded in (Surrogate.load(tmp_path / "s.pt"), Surrogate.load(io.BytesIO(file.getvalue()))):
         assert torch.equal(loaded(x), fitted(x))
         assert loaded.info == fitted.info
@@ -300,8 +300,8 @@ def test_a_damaged_or_newer_file(fitted, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="s.pt' is damaged, or is no saved Surrogate"):
             Surrogate.load(path)
-    torch.save(torch.load(io.BytesIO(data)) | {"format": 4}, path)
-    with pytest.raises(ValueError, match="version 4, newer .* Upgrade"):
+    torch.save(torch.load(io.BytesIO(data)) | {"format": 5}, path)
+    with pytest.raises(ValueError, match="version 5, newer .* Upgrade"):
         Surrogate.load(path)
 
 

@@ -13,7 +13,7 @@ from tntorch_peid._api import call
 from ..support import axes, random_cores, unwarned
 
 # If a digest changes, raise CHOICES_VERSION and put the new number and digests here.
-VERSION = 25
+VERSION = 26
 DIGESTS = {
     "eps": "7d41c255",
     "input": "10a86c7d",

@@ -6,9 +6,12 @@ A core here is (r, s, r'), in an orthonormal basis of its mode's measure in whic
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
+from .linalg import norm
 from .train import WORKSPACE
 
 
@@ -17,6 +20,12 @@ def centred(values: Tensor, weights: Tensor) -> Tensor:
     weights = weights.to(values.dtype)[:, None]
     mean = (values * weights).sum(1, keepdim=True)
     return torch.cat([mean, (values - mean) * weights.sqrt()], 1)
+
+
+def normalised(cores: list[Tensor]) -> list[Tensor]:
+    """Those of a multiple of each output, whose square can neither overflow nor underflow."""
+    sizes = [*(norm(core.detach()) / math.sqrt(core.shape[2]) for core in cores[:-1]), norm(cores[-1].detach(), 0)]
+    return [core / size.masked_fill(size == 0, 1) for core, size in zip(cores, sizes, strict=True)]
 
 
 def mean(cores: list[Tensor]) -> Tensor:

@@ -33,7 +33,7 @@ class Recurrence(NamedTuple):
     def gauss(self, count: int) -> tuple[Tensor, Tensor]:
         """The nodes of Gauss's rule, and the (nodes, degrees) polynomials times the roots of its weights."""
         nodes, vectors = torch.linalg.eigh(self.a[:count].diag() + self.b[1:count].diag(-1))
-        return nodes, (vectors * vectors[0].sign()).T
+        return nodes, torch.where(vectors[0] < 0, -vectors, vectors).T
 
 
 def lanczos(nodes: Tensor, weights: Tensor, count: int) -> tuple[Recurrence, Tensor]:

@@ -46,6 +46,11 @@ class SampleCache:
         self._cache.refresh_quietly()
         return len(self._cache.memo)
 
+    def _can_take(self, domain: Domain) -> bool:
+        """Whether it belongs to this grid, or to none yet."""
+        held = self._cache.description if self._cache is not None else self._file and self._file.grid()
+        return held in (None, describe(domain))
+
     def _open(self, domain: Domain) -> Cache:
         return self._described(describe(domain))
 

@@ -18,6 +18,7 @@ from .._algebra.train import feasible_ranks
 from .._limits import MOST_HINTS, Memory
 from .._methods.pace import Pace
 from .._methods.target import UNLIMITED, Accuracy, Ranks, Target
+from .._source.numbers import as_numbers
 from .cache import SampleCache
 
 PerBond = int | Sequence[int]
@@ -190,10 +191,16 @@ class Options:
         return distinct(torch.nn.functional.pad(index, (0, modes - index.shape[1])))
 
 
-def as_hints(value: Any, widths: Sequence[int], kind: str) -> Tensor:
-    count = len(value) if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 else 0
+def require_few_hints(value: Any) -> int:
+    """Before they are converted. Gives their length, or 1 if they have none."""
+    count = len(value) if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 else 1
     if count > MOST_HINTS:
         raise ValueError(f"hints has {count:,} points, and the limit is {MOST_HINTS:,}. Pass one for each feature.")
+    return count
+
+
+def as_hints(value: Any, widths: Sequence[int], kind: str) -> Tensor:
+    require_few_hints(value)
     points = as_points(value, "hints", widths, kind)
     Memory().require("Pass fewer hints", indices=points.numel())
     return points
@@ -203,7 +210,9 @@ def as_points(value: Any, name: str, widths: Sequence[int], kind: str) -> Tensor
     """A (K, width) tensor; None or an empty list gives no points, and a single point may come alone."""
     try:
         points = (
-            value if isinstance(value, Tensor) else torch.tensor(np.array([] if value is None else value), device="cpu")
+            value
+            if isinstance(value, Tensor)
+            else torch.as_tensor(as_numbers([] if value is None else value), device="cpu")
         )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is no array of numbers ({error}). Give {kind}, in shape (K, {widths[0]}).") from error

@@ -43,6 +43,8 @@ class Axis:
     table: Tensor  # what a surrogate stores of the law
     bits: int = 0
     adaptive: bool = False  # whether a fibre takes only as many of the nodes as it needs
+    levels: tuple[str, ...] = ()  # the strings that a listed axis counts
+    is_revised: bool = False  # whether its law has been read by a later attempt than the first
 
     @classmethod
     def uniform(cls, bounds: tuple[float, float], rule: Rule, bits: int = 0, adaptive: bool = False) -> Axis:

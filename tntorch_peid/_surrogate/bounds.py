@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -17,15 +18,22 @@ from .._api.options import as_points, plain, whole_number
 from .._limits import require_size
 from .axes import Axis
 from .box import BoxDomain
-from .laws import MOST_VALUES, is_law, law_axis
+from .laws.axis import is_law, law_axis
+from .laws.discretisation import MOST_VALUES
+from .ranges import bounds_of_frame
+from .table import is_series
 
 FINEST = 1023  # nodes of an adaptive axis; a function that needs more is better served by bits
 MOST_NODES = 2048  # a rule takes cubic time
 MOST_BITS = 52  # the middle of a cell needs one more, and float64 has 53
 AN_AXIS = "a pair (low, high), a distribution, a range, a set or a number"
 
+ReadLaw = Callable[[Any, str, int | None, torch.device], Axis]
 
-def read_box(bounds: Any, nodes: Any, bits: Any, dtype: Any, device: Any) -> tuple[BoxDomain, list[str] | None]:
+
+def read_box(
+    bounds: Any, nodes: Any, bits: Any, dtype: Any, device: Any, read_law: ReadLaw = law_axis
+) -> tuple[BoxDomain, list[str] | None]:
     """The grid, and the axes' names if they have any."""
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, found {dtype!r}. It is the coordinates'.")
@@ -49,7 +57,11 @@ def read_box(bounds: Any, nodes: Any, bits: Any, dtype: Any, device: Any) -> tup
     for k, (entry, count, depth) in enumerate(zip(entries, counts, depths, strict=True)):
         label = f"bounds[{k if names is None else repr(names[k])}]"
         if (key := (id(entry), count, depth)) not in made:  # a law takes a tenth of a second to read
-            made[key] = _axis(entry, label, count, depth, dtype, working_device(device))
+            made[key] = (
+                read_law(entry, label, count, working_device(device))
+                if is_law(entry)
+                else _axis(entry, label, count, depth, dtype, working_device(device))
+            )
         axes.append(made[key])
         if depth and not axes[-1].bits and not isinstance(plain(bits), int):
             raise ValueError(f"bits is {depth} for {label}, which is no pair (low, high). Pass 0 for that axis.")
@@ -57,6 +69,10 @@ def read_box(bounds: Any, nodes: Any, bits: Any, dtype: Any, device: Any) -> tup
 
 
 def _entries(bounds: Any) -> tuple[list[Any], list[str] | None]:
+    if is_series(bounds) and not all(isinstance(entry, Real) for entry in bounds):
+        bounds = dict(bounds) if all(isinstance(label, str) for label in bounds.index) else list(bounds)
+    elif hasattr(bounds, "iloc") and not is_series(bounds):
+        bounds = bounds_of_frame(bounds)
     if isinstance(bounds, Mapping) and bounds:
         if not all(isinstance(name, str) for name in bounds):
             raise TypeError(f"bounds has the keys {list(bounds)}. Name each axis by a string, or pass a list.")
@@ -74,12 +90,13 @@ def _entries(bounds: Any) -> tuple[list[Any], list[str] | None]:
 
 
 def _axis(entry: Any, label: str, nodes: int | None, bits: int, dtype: torch.dtype, device: torch.device) -> Axis:
-    if is_law(entry):
-        return law_axis(entry, label, nodes, device)
     entry = plain(entry)
     is_listed = isinstance(entry, range | Set | Real)
     if isinstance(entry, range | Set) and not 0 < len(entry) <= MOST_VALUES:
         raise ValueError(f"{label} has {len(entry):,} values. Give from 1 to {MOST_VALUES:,}, or a pair (low, high).")
+    if isinstance(entry, Set) and all(isinstance(level, str) for level in entry):
+        places = torch.arange(len(entry), dtype=torch.float64, device=device)
+        return replace(Axis.listed(places, torch.ones_like(places)), levels=tuple(sorted(map(str.__str__, entry))))
     numbers = (
         [entry]
         if isinstance(entry, Real)
@@ -88,7 +105,9 @@ def _axis(entry: Any, label: str, nodes: int | None, bits: int, dtype: torch.dty
         else []
     )
     if not all(isinstance(number, Real | np.bool_) for number in numbers) or not (is_listed or len(numbers) == 2):
-        raise ValueError(f"{label} must be {AN_AXIS}, found {entry!r}. Pass listed values as a set of numbers.")
+        raise ValueError(
+            f"{label} must be {AN_AXIS}, found {entry!r}. Pass listed values as a set of numbers, or as one of strings."
+        )
     values = torch.tensor([float(number) for number in numbers], dtype=dtype, device="cpu").double().to(device)
     shown = entry if is_listed else tuple(values.tolist())
     if not values.isfinite().all() or not math.isfinite(values.max() - values.min()):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -69,17 +70,15 @@ class BoxDomain(Domain):
         """Without the shells, which the first caches did not have."""
         return [n - 2 * SHELLS * (n > len(rule)) for n, rule in zip(self.shape, self.rules, strict=True)]
 
-    def first_alike(self, number: int) -> Tensor:
-        """For each index of an axis's last mode, in its lowest and its highest cell, the first with the same argument.
+    def first_alike(self, number: int, points: Tensor) -> Tensor:
+        """For (P, modes of this axis) points, the first index of the last mode that gives the same argument.
 
-        The deepest shells lie closer together than floating-point numbers do. The result is (2, indices).
+        The deepest shells lie closer together than floating-point numbers do, and so do the points of a small cell.
         """
         alone = BoxDomain([self.axes[number]], self.arrays[0].dtype, self.arrays[0].device)
-        cells = torch.arange(2, device=self._owners.device)[:, None].expand(-1, len(alone.shape) - 1)
-        patch = Patch.block(cells, alone.shape[-1], cells[:1, :0])
-        x = alone.arguments(Selection.whole(patch), False).view(2, -1).to(cells.device)
-        ascending, order = x.sort(stable=True)
-        return order.gather(1, torch.searchsorted(ascending, x))
+        patch = Patch.block(points[:, :-1], alone.shape[-1], points[:1, :0])
+        x = alone.arguments(Selection.whole(patch), False).view(len(points), -1).to(points.device)
+        return (x == x.gather(1, points[:, -1:])).int().argmax(1)
 
     def arguments(self, points: Selection, by_mode: bool) -> Tensor:
         """A new (count, arity) matrix. No rounding puts a point on the boundary."""
@@ -123,10 +122,14 @@ class BoxGrid(Grid):
 
 
 def _fingerprint(number: int, axis: Axis) -> Tensor:
-    """Ten digits of a law's parameters and first moments, or of the values and their weights."""
+    """Ten digits of a law's parameters and first moments, or of the values, their weights and their strings."""
     if axis.is_continuous:
         (origin, centre, scale), terms = axis.table[:3, None], axis.table[3:].view(2, -1)[:, :6].flatten()
         rounded = torch.cat([origin, centre / scale, scale.log(), terms]).round(decimals=10) + 0.0  # no -0.0
+        if axis.is_revised:  # deeper tails move the nodes, but not these digits
+            rounded = torch.nn.functional.pad(rounded, (0, 1))
     else:
         rounded = torch.cat([axis.coordinates, axis.rule.weights.round(decimals=10)])
+        if axis.levels:
+            rounded = torch.cat([rounded, rounded.new_tensor([*json.dumps(axis.levels).encode()])])
     return torch.nn.functional.pad(rounded, (1, 0), value=number * len(Kind) + axis.kind)

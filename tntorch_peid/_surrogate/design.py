@@ -18,15 +18,19 @@ from .._source.state import plain_algebra, require_no_transform
 from .axes import Axis, Kind, from_law_places
 from .bounds import read_box
 from .box import BoxGrid
-from .laws import quantiles
+from .laws.discretisation import quantiles
 from .layout import Axes, axes_state, completed
-from .points import nearest_indices, read_places
+from .levels import as_table
+from .points import nearest_indices, read_places, with_or_without_values
+from .ranges import bounds_of_data
 
 
-def design(bounds: Any, count: Any, data: Any, seed: Any) -> Tensor | dict[str, Tensor]:
+def design(bounds: Any, count: Any, data: Any, seed: Any) -> Any:
     require_no_transform()
     count = whole_number(count, "count", 1)
     with plain_algebra():
+        if bounds is None and data is not None:
+            bounds = bounds_of_data(*with_or_without_values(data, 1 if isinstance(data, tuple) else 2))
         domain, names = read_box(bounds, None, None, torch.float64, None)
         grid = BoxGrid(domain, None, tuple(range(domain.arity)))
         sampler, axes = Sampler(checked_seed(seed), grid.device), Axes.of(completed(axes_state(domain, names)))
@@ -40,8 +44,7 @@ def design(bounds: Any, count: Any, data: Any, seed: Any) -> Tensor | dict[str, 
         else:
             points = _listed(grid, distinct(taken), count, sampler)
             x = torch.stack([axis.coordinates[index] for axis, index in zip(domain.axes, points.T, strict=True)], 1)
-        x = x.to(domain.arrays[0].device)
-        return x if names is None else {name: column.clone() for name, column in zip(names, x.T, strict=True)}
+        return as_table(x.to(domain.arrays[0].device), names, axes.layout.levels)
 
 
 def _scattered(grid: BoxGrid, taken: Tensor, count: int, sampler: Sampler) -> Tensor:

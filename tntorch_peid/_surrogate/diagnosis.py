@@ -16,6 +16,7 @@ from .._source.samples import MOST_SAMPLES
 from .._source.source import VALUE_ROUNDOFFS
 from .axes import Kind
 from .expansion import Expansion
+from .laws.discretisation import TOLERANCE
 from .layout import Layout
 from .solve import Solved
 from .source import BoxSource
@@ -78,6 +79,18 @@ def unresolved(solved: Solved, source: BoxSource, layout: Layout, error: float) 
     else:
         remedy = "these nodes. Raise nodes= or leave it out; for a kink or a jump, pass bits="
     return f"the function is not resolved on {' and '.join(map(layout.label, rough))} by {remedy}"
+
+
+def cut_off_tails(expansion: Expansion, source: BoxSource, layout: Layout, error: float) -> str | None:
+    """A warning, if the function's square has weight where the tail of a law is cut off."""
+    edge, k = max(zip(expansion.edges, source.grid.order, strict=True))
+    if not edge > max(math.sqrt(TOLERANCE), ESTIMATE * error):
+        return None
+    return (
+        f"The tails of the law of {layout.label(source.grid.domain.modes[k][0])} are too heavy for this function: "
+        f"{edge**2:.0e} of its mean square lies next to where they are cut off. So mean(), variance() and sobol() are "
+        "those of the truncated law, and can be far off. Truncate the law yourself, or fit the function's logarithm."
+    )
 
 
 def of_data(evidence: Evidence, expansion: Expansion, source: BoxSource, layout: Layout, error: float) -> list[str]:

@@ -18,8 +18,10 @@ from .._methods.gradient.sweep import cores_with_graph
 from .._methods.target import Spectra
 from .._methods.task import Task
 from .._source.budget import parameters
+from .axes import Axis
 from .box import BoxGrid
 from .fibres import TAIL_PARTS
+from .laws.discretisation import CUT_OFF
 from .source import BoxSource
 
 
@@ -30,6 +32,7 @@ class Expansion(NamedTuple):
     spectra: list[list[float]]  # the relative weight of each degree
     tails: list[float]  # the relative weight of the degrees that the mode's nodes cannot hold
     slopes: list[float]  # about the relative norm of the derivative in the mode's coordinate
+    edges: list[float]  # the relative weight of the values next to where an unbounded law is cut off
     dropped: float  # the relative weight of the degrees that are left out
     size: float  # the root mean square
     is_cut: bool  # whether degrees that matter are left out, for the sake of the gradient
@@ -38,12 +41,14 @@ class Expansion(NamedTuple):
     def of(cls, train: Train, source: BoxSource, gradient_points: float = math.inf) -> Expansion:
         """An adaptive axis keeps the degrees that matter beside eps, as far as a gradient can have a node for each."""
         grid, canonical, spectra, tails, wanted = source.grid, Canonical.of(left_orthogonal(train)), [], [], []
+        edges = []
         for centre, rule, axis in zip(canonical.centres, grid.rules, grid.axes, strict=False):
             small = centre.holding(torch.linalg.qr(centre.data.transpose(0, 1).flatten(1).T, mode="r").R.T[None])
             spectra.append(shares := (norm(_spectrum(small, rule)[0], 1) / (canonical.size or 1)).tolist())
             # Where degrees decay as slowly as at a kink, the last eighth holds about half of what is beyond them.
             last = shares[-max(min(2, len(rule) - 1), len(rule) // TAIL_PARTS, 1) :]
             tails.append(2 * math.hypot(*last) * axis.is_continuous)
+            edges.append(_at_the_cut_off(small, axis) / (canonical.size or 1))
             wanted.append(needed(shares, source.negligible) if axis.adaptive else len(rule))
         counts = _affordable(wanted, spectra, ranks_of(canonical.left), grid, gradient_points)
         dropped = math.hypot(
@@ -57,7 +62,7 @@ class Expansion(NamedTuple):
         parts = zip(canonical.left, grid.rules, counts, strict=False)
         cores = [rule.coefficients(_spectrum(core, rule, count)) for core, rule, count in parts]
         cores += [core.slices() for core in canonical.left[len(cores) :]]
-        return cls(cores, spectra, tails, slopes, dropped, canonical.size, counts != wanted)
+        return cls(cores, spectra, tails, slopes, edges, dropped, canonical.size, counts != wanted)
 
     @property
     def ranks(self) -> list[int]:
@@ -128,6 +133,17 @@ def _affordable(
             break
         counts[min(modes, key=lambda k: spectra[k][counts[k] - 1])] -= 1
     return counts
+
+
+def _at_the_cut_off(centre: Core, axis: Axis) -> float:
+    """The norm of the values at an infinite end, in about the last decade of the probability that the axis holds."""
+    parts = [0.0]
+    for end, direction in zip(axis.bounds, (1, -1), strict=True):
+        if math.isinf(end) and axis.adaptive:
+            nodes = (direction * axis.rule.nodes).argsort()
+            running = axis.rule.weights[nodes].cumsum(0)
+            parts.append(float(norm(centre.slices(nodes[running < (100 * running[3]).clamp_max(10 * CUT_OFF)]))))
+    return math.hypot(*parts) / math.sqrt(centre.size)
 
 
 def _spectrum(core: Core, rule: Rule, count: int | None = None) -> Tensor:

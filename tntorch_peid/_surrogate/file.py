@@ -13,7 +13,7 @@ from typing import IO, Any
 import torch
 from torch import Tensor
 
-SURROGATE_FORMAT = 3
+SURROGATE_FORMAT = 4
 KIND = "tntorch_peid.Surrogate"
 
 File = str | os.PathLike[str] | IO[bytes]

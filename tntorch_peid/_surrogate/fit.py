@@ -20,8 +20,11 @@ from .._source.runner import Runner
 from .._source.state import TorchState, plain_algebra
 from .bounds import read_box
 from .box import BoxGrid
+from .earlier_laws import grid_of_cache
 from .layout import Axes, axes_state, completed
-from .points import nearest_indices, read_data, read_hints
+from .levels import WithStrings
+from .points import as_pair, nearest_indices, read_data, read_hints
+from .ranges import bounds_of_data
 from .result import Fit, Make, Verified, as_surrogate, verified
 from .runs import most_runs
 from .solve import solve
@@ -69,15 +72,24 @@ def fit(
         skips_failures(options.get("on_failure", "raise")),
     )
     with plain_algebra():
-        grid, names = read_box(bounds, nodes, bits, dtype, options.get("device"))
+        if bounds is None and data is None:
+            raise TypeError("bounds is None, and there are no data. Pass the inputs' bounds, or data=(x, y).")
+        bounds = bounds_of_data(*as_pair(data)) if bounds is None else bounds
+        read = partial(read_box, bounds, nodes, bits, dtype, options.get("device"))
+        grid, names = read()
+        grid, misread = grid_of_cache(options.get("cache"), grid, read)
         stored = axes_state(grid, names)
         axes = Axes.of(completed(stored))
         options["hints"] = nearest_indices(read_hints(options.get("hints"), axes), grid.rules)
+        has_function = function is not _no_function
+        if function_arg == "scalars" and axes.layout.levels:
+            function = WithStrings(function, axes.layout.levels)
         sampled = GridFunction(function, function_arg, outputs, detached, state, skips, domain=grid)
         given = None if data is None else read_data(data, axes, BoxGrid.of(sampled), skips)
         call = Call.checked(Options.gather(options), sampled)
+        warn(misread, call, stacklevel=4)
         most = 0 if call.pace.max_evals is None and given is None else most_runs(grid.arity, outputs)
-        return _fitted(call, Fit(make, stored, by_deviation, function is not _no_function, given, most))
+        return _fitted(call, Fit(make, stored, by_deviation, has_function, given, most))
 
 
 def _fitted(call: Call, given: Fit) -> Any:

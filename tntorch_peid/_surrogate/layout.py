@@ -6,7 +6,7 @@ import itertools
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,16 +35,24 @@ def axes_state(grid: BoxDomain, names: list[str] | None) -> dict[str, Tensor]:
         "bounds": bounds.clone(),
         **{name: torch.tensor(value, device=bounds.device) for name, value in whole.items()},
         "tables": torch.cat([axis.table for axis in grid.axes]).to(bounds.dtype).to(bounds.device),
-        "labels": torch.tensor(
-            [] if names is None else [*json.dumps(names).encode()], dtype=torch.uint8, device=bounds.device
-        ),
+        "labels": _as_bytes(names, bounds.device),
+        "levels": _as_bytes([[k, axis.levels] for k, axis in enumerate(grid.axes) if axis.levels], bounds.device),
     }
+
+
+def _as_bytes(value: list[Any] | None, device: torch.device) -> Tensor:
+    return torch.tensor([*json.dumps(value).encode()] if value else [], dtype=torch.uint8, device=device)
+
+
+def digits_of(dtype: torch.dtype) -> int:
+    """Binary digits after the point."""
+    return round(-math.log2(torch.finfo(dtype).eps))
 
 
 def completed(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """A state of any format, in today's. Format 1 has only uniform axes, without names, in the given order.
 
-    Format 2 has no estimate of the error and no reach, and a cross has no kernel.
+    Format 2 has no estimate of the error and no reach, and a cross has no kernel. Format 3 has no strings.
     """
     bounds, bits = state["bounds"], state["bits"]
     older = {
@@ -62,6 +70,8 @@ def completed(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         "kernel_parameters": bounds.new_zeros(0, 0),
         "kernel_nugget": bounds.new_zeros(()),
         "kernel_sizes": bits.new_zeros(0, 2),
+        "levels": bits.new_zeros(0, dtype=torch.uint8),
+        "digits": bits.new_full((), digits_of(bounds.dtype)),
     }
     return older | dict(state)
 
@@ -75,15 +85,16 @@ class Layout(NamedTuple):
     names: list[str] | None
     modes: list[tuple[int, int]]  # in the order of the cores: the axis, and how many finer modes it has
     tailed: list[int]  # those of the modes whose reach is limited
+    levels: dict[int, list[str]]  # of each axis of strings
+    digits: int  # binary ones, of the coarsest dtype that the axes have been in
 
     @classmethod
     def of(cls, state: Mapping[str, Tensor]) -> Layout:
-        bits, kinds, sizes, labels, order = (
-            state[name].tolist() for name in ("bits", "kinds", "table_sizes", "labels", "order")
-        )
+        bits, kinds, sizes, order = (state[name].tolist() for name in ("bits", "kinds", "table_sizes", "order"))
+        names, levels = (json.loads(bytes(state[name].tolist()) or "[]") for name in ("labels", "levels"))
         modes = [(order[axis], finer) for axis, finer in bit_modes([bits[axis] for axis in order])]
         tailed = [k for k, (low, _) in enumerate(state["reach"].real.tolist()) if math.isfinite(low)]
-        return cls(bits, kinds, sizes, json.loads(bytes(labels)) if labels else None, modes, tailed)
+        return cls(bits, kinds, sizes, names or None, modes, tailed, dict(levels), int(state["digits"]))
 
     def label(self, axis: int) -> str:
         return f"axis {axis if self.names is None else repr(self.names[axis])}"
@@ -97,7 +108,7 @@ class Axes:
             torch.promote_types(bounds.real.dtype, torch.float32),
             [0, *itertools.accumulate(layout.table_sizes)],
         )
-        self.layout, self.bounds, self._eps = layout, bounds.real.to(dtype), torch.finfo(bounds.real.dtype).eps
+        self.layout, self.bounds, self._eps = layout, bounds.real.to(dtype), 2.0**-layout.digits
         self.tables = [tables.real[ends[k] : ends[k + 1]].to(dtype) for k in range(len(layout.kinds))]
 
     @classmethod
@@ -134,16 +145,19 @@ class Axes:
             strays = self.outside(points, printed)
             if not torch.func.debug_unwrap(strays.any()).any():  # under vmap, of the whole batch
                 return
-        found = f"{name} is outside the box"
+        found, remedy = f"{name} is outside the box", "fit on larger bounds"
         if not in_transform():
             row, axis = strays.nonzero()[0].tolist()
-            has = f"whose bounds are {tuple(self.bounds[axis].tolist())}"
+            has, value = f"whose bounds are {tuple(self.bounds[axis].tolist())}", points[row, axis].item()
             if self.layout.kinds[axis] == Kind.LISTED:
                 values = [f"{value:g}" for value in self.values(axis).tolist()]
                 has = f"which takes only {', '.join(values if len(values) < 7 else [*values[:3], '...', values[-1]])}"
-            where = f"{points[row, axis].item()} on {self.layout.label(axis)}"
+            if axis in self.layout.levels:
+                has += f", the places of {self.layout.levels[axis]}"
+            where = f"{str(value).removesuffix('.0')} on {self.layout.label(axis)}"
             found = f"{name}[{row}] is outside the box: it has {where}, {has}"
-        raise ValueError(f"{found}. Leave the point out, or fit on larger bounds.")
+            remedy = "fill in the missing value" if math.isnan(value) else remedy
+        raise ValueError(f"{found}. Leave the point out, or {remedy}.")
 
     def places(self, points: Tensor) -> list[Tensor]:
         """For each mode, the coordinate of the (P, d) points in which its polynomials are. A bit is at -1/2 or 1/2."""

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -17,19 +15,16 @@ from .._algebra import anova, polynomials
 from .._algebra.linalg import row_products, widened
 from .._algebra.ordering import sorted_cores
 from .._errors import OverMemory
-from .._methods.regression.posterior import Deviations
 from .._source.state import in_forward_mode, in_transform, without_autocast
 from .axes import Kind
+from .buffers import BUFFERS
 from .evaluation import values_at
-from .layout import Axes, Layout, completed
-from .points import from_columns
+from .layout import Axes, Layout
+from .reader import read_points
+from .stored import StoredModule
 from .uncertainty import deviations_of, errors, terms_of_an_older_fit
 
 LARGEST_ARRAY = 2**20  # numbers, of an evaluation
-FORMAT_1 = "bounds", "bits", "shapes", "coefficients"
-FORMAT_2 = *FORMAT_1, "kinds", "tables", "table_sizes", "labels", "order", "accuracy"
-KERNEL = "kernel_family", "kernel_parameters", "kernel_nugget", "kernel_sizes"
-BUFFERS = *FORMAT_2, "reach", "radius", "error_terms", "error_samples", *KERNEL
 
 
 class SobolIndices(NamedTuple):
@@ -39,28 +34,8 @@ class SobolIndices(NamedTuple):
     total_order: Tensor
 
 
-class SurrogateModule(torch.nn.Module):
-    """The state of a `Surrogate`, which docs/formats.md describes, and all that is computed from it."""
-
-    bounds: Tensor
-    bits: Tensor
-    shapes: Tensor
-    coefficients: Tensor  # of all cores, flat, so that every surrogate's state has the same keys
-    tables: Tensor
-    accuracy: Tensor
-    reach: Tensor
-    radius: Tensor
-    error_terms: Tensor
-    error_samples: Tensor
-    _deviations: Deviations | None  # made when they are first needed
-
-    def __init__(
-        self, state: Mapping[str, Tensor], info: dict[str, Any] | None = None, runs: tuple[Tensor, Tensor] | None = None
-    ) -> None:
-        """From a `state_dict`."""
-        super().__init__()
-        self.info, self.runs = info or {}, runs
-        self._take(state)
+class SurrogateModule(StoredModule):
+    """All that is computed from the state of a `Surrogate`."""
 
     @property
     def names(self) -> list[str]:
@@ -78,8 +53,9 @@ class SurrogateModule(torch.nn.Module):
         Raises:
             ValueError: As a call of the surrogate; and for a `state_dict` of a release that stored no error.
         """
-        x, terms = self._read(x), self.error_terms
-        values, points = self._evaluate(x), x.reshape(-1, x.shape[-1])
+        axes, terms = self._axes, self.error_terms
+        x = self._read(x, axes)
+        values, points = self._evaluate(x, axes), x.reshape(-1, x.shape[-1])
         if not terms.numel():
             if "val_eps" not in self.info:
                 raise ValueError(
@@ -89,11 +65,12 @@ class SurrogateModule(torch.nn.Module):
             terms = terms_of_an_older_fit(self.info["val_eps"], self.mean(), self.variance())
         deviations = widened(points[:, 0].detach()) * 0
         if self.error_samples.numel():
+            is_own = self._holds_own(BUFFERS)
             with torch.inference_mode(False):  # a graph may need it later
-                made = self._deviations or deviations_of(dict(self.named_buffers(remove_duplicate=False)), self._axes)
-            if not in_transform():  # whose tensors must not outlive it
+                made = (is_own and self._deviations) or deviations_of(self._state, axes)
+            if is_own and not in_transform():  # whose tensors must not outlive it
                 self._deviations = made
-            deviations = made.at(widened(torch.stack(self._axes.places(points), 1)))
+            deviations = made.at(widened(torch.stack(axes.places(points), 1)))
         found = errors(terms, deviations, values.reshape(len(points), terms.shape[1]))
         return found.view(values.shape).to(values.real.dtype).to(values.device)
 
@@ -121,7 +98,7 @@ class SurrogateModule(torch.nn.Module):
             `first_order` and `total_order`, each (d,) or (outputs, d), exact for this surrogate. They are 0 for an
             output that does not vary.
         """
-        cores, d = self._centred_cores(), len(self._layout.kinds)
+        cores, d = anova.normalised(self._centred_cores()), len(self._layout.kinds)
         owners = torch.tensor([axis for axis, _ in self._layout.modes], device=cores[0].device)
         own = owners == torch.arange(d, device=owners.device)[:, None]
         averaged = torch.arange(2 * d + 1, device=owners.device) < d
@@ -192,28 +169,18 @@ class SurrogateModule(torch.nn.Module):
             found.append((x, state @ cores[-1][:, :, 0] if len(cores) > len(rules) else state))
         return found
 
-    def _read(self, given: Any) -> Tensor:
+    def _read(self, given: Any, axes: Axes) -> Tensor:
         """The (..., d) points."""
-        bounds, d = self.bounds.real, len(self._layout.kinds)
-        if isinstance(given, Tensor):
-            x = given
-        elif isinstance(given, Mapping):
-            x = from_columns(given, self._layout.names, "x").to(bounds.dtype).to(bounds.device)
-        else:
-            x = torch.tensor(np.array(given), device="cpu").to(bounds.dtype).to(bounds.device)
-        if d == 1 and x.dim() < 2:
-            x = x[..., None]
-        if x.shape[-1:] != (d,) or x.is_complex():
-            raise ValueError(f"x has shape {tuple(x.shape)} and {x.dtype}. Give real points, (P, {d}).")
+        x, bounds = read_points(given, axes, "x"), self.bounds
         if x.device != bounds.device:
             raise ValueError(f"x is on device {x.device}, and the surrogate on {bounds.device}. Move one with .to().")
         return x
 
-    def _evaluate(self, x: Tensor) -> Tensor:
-        axes, cores = self._axes, self._cores
+    def _evaluate(self, x: Tensor, axes: Axes) -> Tensor:
+        cores = self._cores
         points, at = x.reshape(-1, x.shape[-1]), functools.partial(values_at, axes, self.reach, self.radius)
         if torch.compiler.is_compiling():  # a graph can neither raise nor loop over a batch of unknown size
-            values, strays = at(points, *cores), axes.outside(points).any(1)
+            values, strays = at(points, *cores), axes.outside(points).any(1) | ~self._has_own_sizes()
             values = values.masked_fill(strays if values.dim() == 1 else strays[:, None], math.nan)
             return values.reshape((*x.shape[:-1], *values.shape[1:]))
         axes.require_inside(points.detach(), "x")
@@ -232,56 +199,13 @@ class SurrogateModule(torch.nn.Module):
                 place.copy_(at(part, *cores))
         return values.reshape((*x.shape[:-1], *values.shape[1:]))
 
-    def _take(self, state: Mapping[str, Tensor]) -> None:
-        state = completed(state)
-        for name in BUFFERS:
-            self.register_buffer(name, state[name])
-        self._layout = Layout.of(state)
-        self._shapes: list[list[int]] = state["shapes"].tolist()
-        self._deviations = None
+    @property
+    def _layout(self) -> Layout:
+        return self._sizes.layout
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"runs": None} | state)  # type: ignore[no-untyped-call]
-        self._take(dict(self.named_buffers(recurse=False, remove_duplicate=False)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without what is derived from the buffers, whose classes are no part of the format."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_layout", "_shapes", "_deviations", "_compiled_call_impl")
-        }
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Ranks and nodes differ from fit to fit, so the buffers take the sizes of what is loaded."""
-        given = {
-            name: state_dict[prefix + name] for name in BUFFERS if isinstance(state_dict.get(prefix + name), Tensor)
-        }
-        if given.keys() in (set(FORMAT_1), set(FORMAT_2)):
-            given = completed(given)
-            state_dict.update({prefix + name: value for name, value in given.items()})
-        for name, new in given.items():
-            held = getattr(self, name)
-            setattr(
-                self,
-                name,
-                held.new_empty(new.shape, dtype=held.real.dtype.to_complex() if new.is_complex() else held.real.dtype),
-            )
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-        if given:
-            self.info, self.runs = {}, None  # a state has neither, and the old ones are of another fit
-            self._take({name: getattr(self, name) for name in BUFFERS})
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        for name, held in self.named_buffers():
-            if (
-                not held.is_meta
-                and not (new := fn(held)).is_meta
-                and (held.isfinite() & ~new.isfinite().to(held.device)).any()
-            ):
-                raise ValueError(f"The surrogate's {name} overflow in {new.dtype}. Keep it in a wider dtype.")
-        self._deviations = None
-        return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+    @property
+    def _shapes(self) -> list[list[int]]:
+        return self._sizes.shapes
 
     @property
     def _axes(self) -> Axes:

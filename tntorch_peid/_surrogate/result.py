@@ -88,7 +88,11 @@ def verified(call: Call, fit: Fit, solved: Solved) -> Verified:
             f"{cause or diagnosis.unresolved(solved, source, layout, error)}."
         )
         reason = Stop.RESOLUTION if reason is Stop.EPS else reason
+    if evidence is None and (heavy := diagnosis.cut_off_tails(expansion, source, layout, error)):
+        warnings.append(heavy)
+        reason = Stop.RESOLUTION if reason is Stop.EPS else reason
     rejects_data = False
+    warnings += [] if fit.data is None else fit.data.warnings
     if evidence is not None and follows_data and fit.data is not None:
         warnings += diagnosis.of_data(evidence, expansion, source, layout, error)
     elif verdict is not None and verdict.data > (0 if evidence else DATA_RANGE * max(error, allowed)):

@@ -146,13 +146,14 @@ def _standardised(task: Task, call: Call, last_check: int) -> tuple[Task, Tensor
     deviation = norm(values - mean, 0) / math.sqrt(len(values))
     varying = deviation > VALUE_ROUNDOFFS * source.precision.eps * size
     scale = torch.where(varying, deviation, size.masked_fill(size == 0, 1))
-    # A shift adds one to each rank, for which given ranks or a cap may have no room.
+    # A shift adds one to each rank, for which given ranks or a cap may have no room. It would leave nothing of a
+    # constant, and the search of a function that looks like zero is long.
     wider = call.options.target(shape := [size + 1 for size in source.grid.shape], None)
     is_free = task.target.is_free(source.grid.shape) and not wider.capped(task.target.ranks, shape)
     with torch.inference_mode(False):  # a graph may need them later
         magnification = max(1.0, float(norm(size / scale)) / math.sqrt(len(scale)))
         source = source.on(
-            replace(source.grid, scaling=Scaling((mean * is_free).clone(), scale.clone(), magnification))
+            replace(source.grid, scaling=Scaling((mean * (varying & is_free)).clone(), scale.clone(), magnification))
         )
     if len(points):
         source.at(points, noted=True)

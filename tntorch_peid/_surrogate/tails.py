@@ -20,11 +20,13 @@ from .._algebra.polynomials import LawRule, Rule
 from .._algebra.train import Core, left_orthogonal
 from .axes import Axis
 from .box import BoxGrid
-from .laws import LAW_NODES
+from .laws.axis import LAW_NODES
 
 SHORT = 3.0  # standard deviations; a law that ends within them has no tail
 BULK = 2.5, 0.005  # standard deviations, and the probability of a tail, up to both of which the polynomials always hold
 FARTHEST, GROWTH = 1e4, 1.02  # standard deviations, which half precision can hold; and the ratio of the places tried
+LEVEL = 0.1  # of the error, that it may cost in the mean square to take the tails as level
+STRETCH = 1.5  # times a place, up to which the values must stay that level; further out, the whole error may show
 OMITTED = 2  # degrees beyond the last, in which the error may lie
 LOOSENESS, MOST_OUTSIDE = 10, 0.1  # of Chernoff's bound on the root of the mass outside the ball, and its largest value
 TILTS = tuple(2 ** (k * 0.75 - 5) for k in range(9))  # the exponents that it tries
@@ -50,7 +52,8 @@ def reach(cores: Sequence[Tensor], grid: BoxGrid, error: float) -> Reach:
         return Reach(limits, math.inf)
     error = max(error, torch.finfo(torch.float64).eps)
     for k, rule in laws.items():
-        limits[k] = _limits(canonical.centres[k].data.transpose(0, 1).flatten(1), rule, error * canonical.size)
+        spectrum = canonical.centres[k].data.transpose(0, 1).flatten(1) / (error * canonical.size)
+        limits[k] = _limits(spectrum, rule, LEVEL / math.sqrt(len(laws)))
     least = float(limits[list(laws)].abs().amax(1).min())  # so that an exact polynomial holds far out
     return Reach(limits, max(least, _radius(orthonormal, laws, limits, error)))
 
@@ -74,20 +77,28 @@ def _orthonormal(core: Tensor, grid: BoxGrid, k: int) -> Tensor:
     return rule.evaluated(core, rule.nodes) * rule.roots[:, None]
 
 
-def _limits(spectrum: Tensor, rule: LawRule, error: float) -> Tensor:
-    """On either side, the first place at which the `error` can be as large as all that the mode has done up to there.
+def _limits(spectrum: Tensor, rule: LawRule, level: float) -> Tensor:
+    """On either side, the last place at which the error must be less than all that the mode has done up to there.
 
-    Row j of the `spectrum` holds the coefficients of the terms of degree j.
+    Or an earlier one, if the values have levelled off there: what follows is then mostly the polynomials' error.
+    Row j of the `spectrum` holds the coefficients of the terms of degree j, in units of the error.
     """
-    running, count = rule.weights.cumsum(0), len(spectrum)
-    ends = torch.stack([-rule.nodes[running > BULK[1]][0], rule.nodes[running > 1 - BULK[1]][0]]).clamp_min(BULK[0])
-    steps = GROWTH ** torch.arange(math.log(FARTHEST / BULK[0], GROWTH), dtype=ends.dtype, device=ends.device)
-    places = (ends[:, None] * steps).clamp_max(FARTHEST) * ends.new_tensor([[-1], [1]])
-    basis = rule.basis(places.flatten(), min(count + OMITTED, LAW_NODES))
-    small = torch.linalg.qr(spectrum[1:].T, mode="r").R.T / error
-    effects = norm(basis[:, 1:count].to(small.dtype) @ small, 1).view_as(places).cummax(1).values
-    holds = norm(basis, 1).view_as(places) < effects
-    return places.gather(1, holds.cumprod(1).sum(1, keepdim=True).clamp_max(len(steps) - 1))[:, 0]
+    small, limits = torch.linalg.qr(spectrum[1 : LAW_NODES - OMITTED].T, mode="r").R.T, []
+    for side, nodes, weights in (-1, -rule.nodes.flip(0), rule.weights.flip(0)), (1, rule.nodes, rule.weights):
+        beyond = weights.flip(0).cumsum(0).flip(0)
+        first = max(BULK[0], float(nodes[beyond > BULK[1]][-1]))
+        steps = torch.arange(math.log(FARTHEST / BULK[0], GROWTH), dtype=nodes.dtype, device=nodes.device)
+        places = (first * GROWTH**steps).clamp_max(FARTHEST)
+        basis = rule.basis(side * places, len(small) + 1 + OMITTED)
+        values, bounds = basis[:, 1:-OMITTED].to(small.dtype) @ small, norm(basis, 1)
+        count = max(1, int((bounds < norm(values, 1).cummax(0).values).cumprod(0).sum()))
+        # Lepski's rule. A change by c / sqrt(p) in a tail of probability p is one of c in the mean square.
+        tails = torch.nn.functional.pad(beyond, (0, 1))[torch.searchsorted(nodes, places[:count])]
+        is_near = places[:count] < STRETCH * places[:count, None]
+        allowed = (level * tails.rsqrt()).where(is_near, math.inf).minimum(bounds[:count])
+        changes = norm(values[:count, None] - values[:count], 2)
+        limits.append(side * places[(changes > allowed).triu(1).any(1).int().argmin()])
+    return torch.stack(limits)
 
 
 def _radius(cores: Sequence[Tensor], laws: dict[int, LawRule], limits: Tensor, error: float) -> float:

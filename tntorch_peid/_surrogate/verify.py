@@ -159,7 +159,8 @@ class _Checker:
             else:
                 index = len(axis.rule) + BETWEEN + high * SHELLS + depths - level
             moved = (owners == number) & (depths >= level)
-            if not finer and moved.any():
-                index = self._source.grid.domain.first_alike(number)[high, index * moved]
             points[:, k] = torch.where(moved, index, points[:, k])
+            if not finer and (own := owners == number).any():
+                modes = [j for j, (other, _) in enumerate(self._modes) if other == number]
+                points[own, k] = self._source.grid.domain.first_alike(number, points[own][:, modes])
         return points

@@ -1,0 +1,1 @@
+"""From a distribution of SciPy or torch to an axis."""
