@@ -7,7 +7,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 
-from tntorch_peid import peid_cross, plots, problems
+from tntorch_peid import Surrogate, peid_cross, plots, problems
 
 
 def matern(x):
@@ -105,3 +105,34 @@ def test_the_history_of_a_run():
     with pytest.raises(ValueError, match="no 'history'"):
         plots.history({})
     pyplot.close("all")
+
+
+TEXTS = ["cost in $ (2020 $)", "cost_$_per_$", "_base", r"\$"]
+
+
+def drawn_as_text(figure, labels):
+    """Whether it draws, and each of the labels is as wide as its own letters."""
+    figure.canvas.draw()
+    plain = [figure.text(0, 0, own.get_text(), font=own.get_font(), parse_math=False) for own in labels]
+    widths = [[text.get_window_extent().size.max() for text in texts] for texts in (labels, plain)]
+    pyplot.close(figure)
+    return widths[0] == pytest.approx(widths[1])
+
+
+def test_the_labels_of_runs_stay_text():
+    pyplot.switch_backend("agg")
+    infos = [{"nsamples": 10, "val_eps": 0.1}]
+    ax = plots.against_evaluations(dict.fromkeys(TEXTS[:3], infos))
+    labels = plots.against_oversampling([10], {TEXTS[3]: infos}, ax=ax).get_legend().get_texts()
+    assert [label.get_text() for label in labels] == TEXTS
+    assert drawn_as_text(ax.figure, labels)
+
+
+def test_the_names_and_strings_of_inputs_stay_text():
+    pyplot.switch_backend("agg")
+    bounds = dict(zip(TEXTS, [{"$1$", "$_2_$"}, *[(0, 1)] * 3], strict=True))
+    figure = plots.sensitivity(Surrogate.fit(lambda a, b, c, d: 4 * a + 3 * b + 2 * c + d, bounds, nodes=2))
+    bars, *panels = figure.axes
+    labels = [*bars.get_yticklabels(), *(panel.xaxis.label for panel in panels), *panels[0].get_xticklabels()]
+    assert [label.get_text() for label in labels] == [*TEXTS, *TEXTS, "$1$", "$_2_$"]
+    assert drawn_as_text(figure, labels)

@@ -21,7 +21,10 @@ Runs = Mapping[str, Sequence[Mapping[str, Any]]]
 
 _QUANTITIES = {"val_eps": "relative error", "reduction_factor": "reduction factor"}
 _CURVE_POINTS, _MOST_CURVES, _MOST_BARS = 200, 9, 20
+_WIDEST_TICKS = 20  # letters, that fit side by side under a panel
+_RUN = "tntorch_peid run"  # the gid of a line that has a user's label
 _MARKERS = "os^vD<>PX"
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # for a user's words, in which $ is no mathematics
 _TITLES = {"val_eps": "Error", "reduction_factor": "Gain"}
 
 
@@ -90,7 +93,7 @@ def history(info: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     ax.set_xlim(left=0)
     ax.margins(y=0.1)
     ax.grid(alpha=0.3)
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    _legend(ax)
     return ax
 
 
@@ -123,8 +126,9 @@ def sensitivity(surrogate: Any, *, output: int = 0) -> Any:
     )
     left, right = figure.subfigures(1, 2, width_ratios=[4, 2.3 * columns])
     bars = left.subplots()
-    bars.barh([names[k] for k in ranked], total[output, ranked].tolist(), color="C0", alpha=0.35, label="total")
-    bars.barh([names[k] for k in ranked], first[output, ranked].tolist(), 0.5, color="C0", label="first order")
+    bars.set_yticks(range(len(ranked)), [names[k] for k in ranked], **_AS_TEXT)
+    bars.barh(range(len(ranked)), total[output, ranked].tolist(), color="C0", alpha=0.35, label="total")
+    bars.barh(range(len(ranked)), first[output, ranked].tolist(), 0.5, color="C0", label="first order")
     bars.set(xlabel="share of the variance", ylim=(len(ranked) - 0.4, -0.6))
     bars.legend(loc="lower right")
     left.suptitle("Sobol indices")
@@ -139,7 +143,11 @@ def sensitivity(surrogate: Any, *, output: int = 0) -> Any:
             x.tolist(), y[:, output].real.tolist(), "o" if kind == Kind.LISTED else "-", color="C0", markersize=4
         )
         is_wide = kind == Kind.LOG_LAW and 0 < 100 * x[0] < x[-1]
-        panel.set(xlabel=names[k], xscale="log" if is_wide else "linear")
+        panel.set_xscale("log" if is_wide else "linear")
+        panel.set_xlabel(names[k], **_AS_TEXT)
+        if levels := surrogate._layout.levels.get(k):
+            panel.set_xticks(x.tolist(), [levels[round(place)] for place in x.tolist()], **_AS_TEXT)
+            panel.tick_params("x", labelrotation=90 * (sum(map(len, levels)) > _WIDEST_TICKS))
         panel.grid(alpha=0.3)
     right.supylabel("mean of the output, given this input", fontsize="medium")
     return figure
@@ -190,7 +198,9 @@ def _draw(
 
     for label, number in _styles(runs).items():
         marker = _MARKERS[number % len(_MARKERS)]
-        ax.plot(abscissas[label], ordinates[label], label=label, color=f"C{number}", marker=marker, markersize=4)
+        ax.plot(
+            abscissas[label], ordinates[label], label=label, gid=_RUN, color=f"C{number}", marker=marker, markersize=4
+        )
     ax.set(xlabel=xlabel, ylabel=_QUANTITIES[quantity], xscale=xscale, yscale="log")
     ax.set_title(ax.get_title() or f"{_TITLES[quantity]} against {xlabel}")
     if xscale == "log":
@@ -200,5 +210,14 @@ def _draw(
         ax.yaxis.set_major_formatter("{x:g}")  # 2, and not 2 x 10^0
         ax.yaxis.set_minor_formatter(lambda value, _: _minor_label(value, *ax.get_ylim()))
     ax.grid(alpha=0.3)
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)  # beside the axes, where it hides nothing
+    _legend(ax)
     return ax
+
+
+def _legend(ax: Axes) -> None:
+    """Beside the axes, where it hides nothing. Matplotlib would leave out a label that starts with an underscore."""
+    runs = [line for line in ax.lines if line.get_gid() == _RUN]
+    handles = [*(handle for handle in ax.get_legend_handles_labels()[0] if handle not in runs), *runs]
+    legend = ax.legend(handles, [""] * len(handles), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **(_AS_TEXT if handle in runs else {}))
