@@ -15,6 +15,7 @@ from torch import Tensor
 from .._algebra.linalg import CPU
 from .._limits import Memory, require_size
 from .._source.domain import AxesDomain, Domain, IndexDomain, TrainsDomain
+from .._source.numbers import is_inexact
 
 
 def write_train(cores: Sequence[Tensor]) -> tn.Tensor:
@@ -31,7 +32,7 @@ def read_train(tensor: Any, name: str) -> list[Tensor]:
     else:
         cores = _listed_cores(tensor, name)
     dtype = functools.reduce(torch.promote_types, (core.dtype for core in cores))
-    if not (dtype.is_floating_point or dtype.is_complex):
+    if not is_inexact(dtype):
         dtype = torch.get_default_dtype()
     require_size([core.shape[1] for core in cores], name)
     for k, core in enumerate(cores):
@@ -92,7 +93,7 @@ def read_dense(array: Any, name: str) -> Tensor:
     if not dense.isfinite().all():
         where = tuple((~dense.isfinite()).nonzero()[0].tolist())
         raise ValueError(f"{name} holds {dense[where].item()} at index {where}. Pass finite entries.")
-    return dense if dense.is_floating_point() or dense.is_complex() else dense.to(torch.get_default_dtype())
+    return dense if is_inexact(dense.dtype) else dense.to(torch.get_default_dtype())
 
 
 def one_device(arrays: Iterable[Tensor], name: str) -> torch.device | None:

@@ -117,6 +117,11 @@ def first_to_meet(stated: Moments, attempts: Iterator[Discretised]) -> Discretis
     )
 
 
+def on_panels(ends: Tensor, rule: polynomials.Rule) -> tuple[Tensor, Tensor]:
+    """The (panels, nodes) places and weights of the composite `rule` between (panels, 2) `ends`."""
+    return torch.lerp(ends[:, :1], ends[:, 1:], (rule.nodes + 1) / 2), ends.diff() * rule.weights
+
+
 def by_quantiles(below: Map, above: Map, refined: bool = False, cut_off: float = CUT_OFF) -> tuple[Tensor, Tensor]:
     """Composite Gauss quadrature in t = logit(probability). The maps take the probability of their own tail.
 
@@ -124,10 +129,10 @@ def by_quantiles(below: Map, above: Map, refined: bool = False, cut_off: float =
     """
 
     def sampled(ends: Tensor, rule: polynomials.Rule) -> tuple[Tensor, Tensor]:
-        t = torch.lerp(ends[:, :1], ends[:, 1:], (rule.nodes + 1) / 2)
+        t, widths = on_panels(ends, rule)
         values = torch.empty_like(t)
         values[t < 0], values[t >= 0] = below(t[t < 0].sigmoid()), above((-t[t >= 0]).sigmoid())
-        return values, ends.diff() * rule.weights * t.sigmoid() * (-t).sigmoid()
+        return values, widths * t.sigmoid() * (-t).sigmoid()
 
     even, gauss = torch.linspace(0, 1, PANELS + 1, dtype=torch.float64, device=CPU), polynomials.gauss(8, CPU)
     ends = torch.cat([even[1:-1].logit(), math.log(cut_off) * (1 - 2 * even)]).unique().unfold(0, 2, 1)

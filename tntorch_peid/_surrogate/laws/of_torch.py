@@ -37,6 +37,7 @@ from .discretisation import (
     by_quantiles,
     first_to_meet,
     from_either_end,
+    on_panels,
     on_whole_numbers,
 )
 
@@ -189,8 +190,8 @@ def _on_the_circle(law: VonMises) -> Discretised:
     reach = 2 * math.asin(min(1, math.sqrt(-math.log(CUT_OFF) / (2 * concentration))))
     edges = torch.linspace(-reach, reach, 2 * PANELS + 1, dtype=torch.float64, device=CPU)
     edges = torch.cat([edges, edges.new_tensor([-mode % math.tau - math.pi]).clamp(-reach, reach)]).unique()
-    offsets = torch.lerp(edges[:-1, None], edges[1:, None], (rule.nodes + 1) / 2)
-    weights = edges.diff()[:, None] * rule.weights * (-2 * concentration * (offsets / 2).sin().square()).exp()
+    offsets, widths = on_panels(edges.unfold(0, 2, 1), rule)
+    weights = widths * (-2 * concentration * (offsets / 2).sin().square()).exp()
     values = (mode + offsets + math.pi) % math.tau - math.pi
     return Discretised.of(values.flatten(), weights.flatten(), (-math.pi, math.pi))
 
