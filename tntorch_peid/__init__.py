@@ -99,7 +99,7 @@ class Surrogate(_Module):
             PeidWarning: As `peid_cross`; if an axis or one of its ends is not resolved, and `stop_reason` is then
                 "resolution"; if an output's error is not small beside its variation; if `data` contradict the function,
                 leave gaps in the box, lie far beyond a law, or have more rows than the 3,000 that a regression holds;
-                if the function has weight where a law's tail is cut off.
+                if the function has weight where a law's tail is cut off; if an older `cache` has misread a law.
         """
         return _fit.fit(cls, function, bounds, function_arg, nodes, bits, dtype, options)
 
