@@ -207,11 +207,10 @@ class Skeleton:
             weighted = held / rows.leverage_scale[:, None], pool / divisor.view(-1, 1)
             wanted, allowed = min(count, most) - len(rows), most - len(rows) if family == 1 else 1
             picks = points.new_tensor(rectangular_maxvol(*weighted, free, wanted, allowed))
-            if drawn and len(picks) < allowed:
+            # Maxvol takes no row on which the train is zero, but a bond without spare rows is damped in every sweep.
+            if (lacking := (allowed if drawn else min(wanted, allowed)) - len(picks)) > 0:
                 odds = (scale.pow(3) / divisor.flatten()).mul_(free).index_fill_(0, picks, 0)
-                keys, order = odds.div_(-self.task.sampler.fractions(len(odds)).log_()).topk(
-                    min(allowed - len(picks), len(odds))
-                )
+                keys, order = odds.div_(-self.task.sampler.fractions(len(odds)).log_()).topk(min(lacking, len(odds)))
                 picks = torch.cat([picks, order[keys > 0]])
             picks = self.source.journal.replay(f"rows {step} {len(pool)}", picks)
             if not len(picks):
