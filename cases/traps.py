@@ -178,6 +178,31 @@ def comb(name: str, places: Sequence[float], width: float, bits: int = 20) -> Tr
     return line(name, lambda x: (5 * x).cos() + sum(0.1 / ((x - p) / width).square().exp() for p in places), bits, 1e-6)
 
 
+def crossing(name: str, place: int, bits: int = 10) -> Trap:
+    """The diagonal of a matrix, and the antidiagonal that crosses it in this row. The ranks are at most 5."""
+
+    def entry(row: Tensor, column: Tensor) -> Tensor:
+        return 2 * (row == column).double() - (row + column == 2 * place).double()
+
+    return Trap(name, *on_bits(entry, 2**bits, bits, 2), 1e-8)
+
+
+def cusp(name: str, place: Sequence[int], n: int = 24) -> Trap:
+    """A root of the distance from one of the grid's points, whose fibres are unlike all others, beside a wave."""
+    axis = _axis(0, 1, n)
+
+    def function(x: Tensor) -> Tensor:
+        return (x - axis[list(place)]).abs().sum(1).sqrt() + (4 * x[:, 0] * x[:, 2]).cos()
+
+    return Trap(name, function, [axis] * len(place), 1e-6)
+
+
+def ball(name: str, centre: Sequence[float], radius: float, n: int = 20) -> Trap:
+    """A constant that is twice as large inside."""
+    middle = torch.tensor(centre, dtype=torch.float64)
+    return Trap(name, lambda x: 1 + ((x - middle).norm(dim=1) < radius).double(), [_axis(0, 1, n)] * len(centre), 1e-6)
+
+
 # A run sees a part of each feature, and has to look for the rest.
 HALF_SEEN = [
     short_diagonal("short diagonal", (1, 3), 0.9, 1),
