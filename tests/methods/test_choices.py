@@ -13,15 +13,15 @@ from tntorch_peid._api import call
 from ..support import axes, random_cores, unwarned
 
 # If a digest changes, raise CHOICES_VERSION and put the new number and digests here.
-VERSION = 26
+VERSION = 27
 DIGESTS = {
-    "eps": "7d41c255",
-    "input": "10a86c7d",
-    "batches": "36537758",
+    "eps": "933caad9",
+    "input": "ecfcc000",
+    "batches": "317e7989",
     "budget": "766bc31b",
-    "failures": "58be6ff3",
+    "failures": "76422e9b",
     "paper": "8ada5896",
-    "surrogate": "ded6e31e",
+    "surrogate": "e92f5660",
 }
 
 

@@ -103,9 +103,9 @@ def features():
         "directions": (smooth + 1e-4 * c.cos() * (a == 0) * (b == 3) * (d == 9), (a == 0) * (b == 3) * (d == 9)),
         "steps": (line + (x > 30_001), x == 30_001),
         "dropped jumps": (line + (x - 30_016).abs() / 99, (x - 30_000).clamp_min(0) * (x < 30_010)),
-        "bands": (interleaved(row == column), interleaved(row == column + 77)),
+        "lines": (interleaved(row == column), interleaved(row == column + 77)),
         "cell ends": (line, x == 2**15 - 1),
-        "vertices": (smooth, a + b + 30 - c - d == 0),
+        "extremes": (smooth, a + b + 30 - c - d == 0),
         "neighbours": (smooth, (a == 7) & (b == 8) & (c == 7) & (d == 7)),
         "spread": (smooth, torch.stack([a - 6, b - 9, c - 5, d - 8]).abs().amax(0) < 3),
         "sparse windows": ((a == b) * (c + d + 1), (a == 3) & (b == 11)),
@@ -118,7 +118,25 @@ def features():
 
 @pytest.mark.parametrize("name", features())
 def test_each_probe_finds_its_kind_of_feature(name):
-    known, feature = features()[name]
+    require_finds(name, *features()[name])
+
+
+@pytest.mark.parametrize("total", [9, 255, 493])
+def test_the_border_shows_an_antidiagonal_however_short(total):
+    row, column = grid(256, 2)
+    require_finds("lines", interleaved(row == column).double(), interleaved(row + column == total).double())
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_line_is_probed_where_its_carry_is_rarest(mirrored):
+    """Adding 129 carries into the eighth bit in one row of 128."""
+    row, column = grid(512, 2)
+    band = (511 - column if mirrored else column) == row + 129
+    rare = band & (row % 128 == 127)
+    require_finds("lines", interleaved(band & ~rare).double(), interleaved(rare).double())
+
+
+def require_finds(name, known, feature):
     train, found = on_digits(known, list(known.shape)), 0
     root, pivots = torch.zeros(1, 0, dtype=torch.long), pivots_of(train)
     patches = list(map(Patch.block, [root, *pivots.left], known.shape, [*pivots.right, root]))
@@ -129,9 +147,7 @@ def test_each_probe_finds_its_kind_of_feature(name):
         search = Search(task, [probe for probe in PROBES if probe.name == name])
         values = known[tuple(task.source.grid.measure.spread(64, task.sampler).T)]
         earlier = torch.full((1, known.dim()), 7 if known.dim() == 4 else 0)
-        finds, probe = search.finds(
-            canonical, Sets.of(canonical, blocks), 1e-8, values, earlier, blocks, has_missed=True
-        )
+        finds, probe = search.finds(canonical, Sets.of(canonical, blocks), 1e-8, values, earlier, blocks, is_wary=True)
         found += probe == name and bool(feature[tuple(finds[0])])
     assert found >= 4
 

@@ -26,7 +26,7 @@ from .._source.source import Source
 from .._source.state import in_forward_mode, require_no_transform
 from .options import Options, checked_seed, optional_number, per_bond, skips_failures
 
-CHOICES_VERSION = 26  # part of a run's identity: raise it when a method comes to choose differently
+CHOICES_VERSION = 27  # part of a run's identity: raise it when a method comes to choose differently
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 
 
@@ -88,6 +88,7 @@ class Call:
     def task(self, source: Source, monitor: Monitor) -> Task:
         sampler, limits = Sampler(self.seed, source.grid.device), (self.oversampling, self.most_checks)
         task = Task(source, sampler, self.target, self.hints, self.pace, monitor, *limits)
+        task = replace(task, least_spread=self.pace.least_check)
         return replace(task, start=self.start, pivots=self.pivots, cross_pivots=self.cross_pivots)
 
     def identity(self, *further: object) -> str:

@@ -51,7 +51,6 @@ class Run:
         self._guide: Canonical | None = None  # the train that the first sweep starts from
         self._previous: Train | None = None
         self._hinted: Tensor | None = None  # the values at the hints
-        self._has_missed = False  # whether a check has shown a feature that the sweeps had not
         self.history = list(history)
         self._sweeps = self._checks = 0
 
@@ -215,8 +214,8 @@ class Run:
     def _refine(self, record: Record) -> None:
         with self._keeping(check=True):
             if self._control.after_failed_check(record.error):
-                unexplained = record.error > max(SURPRISE * record.tolerance, record.unresolved)
-                self._has_missed |= unexplained and not record.dense
+                if record.error > max(SURPRISE * record.tolerance, record.unresolved) and not record.dense:
+                    self._search.missed(record.error / record.tolerance)
                 worst = self._validation.check.worst_points(self._unrounded.right, self._pivoting.capacity)
                 with suppress(OverBudget):  # single rows can still be affordable where a pivot of every bond is not
                     self._pivoting.add(worst, self._unrounded, record.tolerance)
@@ -231,9 +230,7 @@ class Run:
         with self._keeping(check=False):
             blocks, spread = self._skeleton.sampled(), self._validation.check.spread_values
             sets = Sets.of(train, blocks)
-            finds, probe = self._search.finds(
-                train, sets, ordinary, spread, self._pivoting.made, blocks, self._has_missed
-            )
+            finds, probe = self._search.finds(train, sets, ordinary, spread, self._pivoting.made, blocks)
         if not len(finds):
             finds, probe = self._pivoting.still_wrong(self._search.reported, train, ordinary), "earlier finds"
         self._note("search", f"found by {probe}" if len(finds) else "clean")

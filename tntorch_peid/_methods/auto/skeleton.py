@@ -180,8 +180,7 @@ class Skeleton:
         """Bring the rows after a sweep's `core` up to `count`, or up to `most` while a direction is weak.
 
         With `drawn`, leverage sampling fills up to `most`. New rows end in one of `points`.
-        `interface` is the product of the earlier cores at the rows before. Gives the
-        interface at the rows after.
+        `interface` is the product of the earlier cores at the rows before. Gives the interface at the rows after.
         """
         side = self.side(backward)
         before, rows = side[step : step + 2]
@@ -208,7 +207,8 @@ class Skeleton:
             wanted, allowed = min(count, most) - len(rows), most - len(rows) if family == 1 else 1
             picks = points.new_tensor(rectangular_maxvol(*weighted, free, wanted, allowed))
             # Maxvol takes no row on which the train is zero, but a bond without spare rows is damped in every sweep.
-            if (lacking := (allowed if drawn else min(wanted, allowed)) - len(picks)) > 0:
+            lacking = (allowed if drawn else min(wanted, allowed)) - len(picks)
+            if lacking > 0 and int(free.sum()) > len(picks):
                 odds = (scale.pow(3) / divisor.flatten()).mul_(free).index_fill_(0, picks, 0)
                 keys, order = odds.div_(-self.task.sampler.fractions(len(odds)).log_()).topk(min(lacking, len(odds)))
                 picks = torch.cat([picks, order[keys > 0]])

@@ -12,7 +12,7 @@ from ..._source.source import Fibres
 from ..check import SPARE_DRAWS
 from ..pace import AMPLE
 from ..task import Task
-from .bands import edges
+from .lines import border
 from .scene import Scene
 
 SCOUTS = (32, 128, 512, 4096, 32768)  # each round runs only if all before it were zero
@@ -30,7 +30,7 @@ def large_value(task: Task, known: Tensor) -> Tensor:
         if values.any():
             break
         # A band is too thin for random points.
-        points = edges(source.grid.shape, source.grid.device) if count == SCOUTS[1] else points[:0]
+        points = border(source.grid.shape, source.grid.device) if count == SCOUTS[1] else points[:0]
         if not len(points):
             points = source.grid.measure.spread(min(count, SPARE_DRAWS * math.prod(source.grid.shape)), sampler)
         affordable = min(len(points), source.budget.available() / AMPLE)  # a find is useless without the rest

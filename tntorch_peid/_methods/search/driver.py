@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.indices import positions
+from ..._algebra.linalg import ratio
 from ..._algebra.train import root_mean_square
 from ..check import difference
 from ..misfits import Sampled, far_off
@@ -32,11 +33,12 @@ class Search:
     ) -> None:
         """`done` are the probes that need no second run.
 
-        With `at_once`, the known values and all probes are one stage. That takes more points, and less time.
+        With `at_once`, the known values and all probes are one stage, which takes more points and less time. That ends
+        once the run has found a feature, since the last stages are long then.
         """
         self._task, self._source, self._probes, self._at_once = task, task.source, probes, at_once
         self.done, self.reported = frozenset(done), task.source.grid.no_points()
-        self._threshold = float(SURPRISE)
+        self._threshold, self._worst_miss = float(SURPRISE), 0.0
         self._last: tuple[Canonical, float, int] | None = None  # the train at the last finds, their worst, their number
 
     def finds(
@@ -47,26 +49,26 @@ class Search:
         spread_values: Tensor,
         pivots: Tensor,
         blocks: Sequence[Sampled] = (),
-        has_missed: bool = False,
+        is_wary: bool = False,
         scale: float | None = None,
     ) -> tuple[Tensor, str]:
         """The finds of the first stage that has any, worst first, and the probe that proposed the worst.
 
         The arguments are those of a `Scene`, and `blocks` whose values the train must match besides the listed ones.
-        `has_missed` says that a check has shown a feature that the sweeps had not. The `scale` is by default the
-        number of samples.
+        A search also `is_wary` after any miss. The `scale` is by default the number of samples.
         """
-        source, samples = self._source, self._source.samples
-        found = has_missed or len(self.reported) > 0
-        scale, lacking = scale or samples.count, self._task.least_spread - samples.spread_count
-        scene = Scene(source, self._task.sampler, train, sets, ordinary, spread_values, pivots, found, scale, lacking)
+        source, samples, worst = self._source, self._source.samples, self._worst_miss
+        is_wary, scale = is_wary or worst > 0, scale or samples.count
+        scene = Scene(self._task, train, sets, ordinary, spread_values, pivots, is_wary, worst, scale)
         self._calibrate(scene)
-        if len(finds := pivots[:0] if self._at_once else self._compare(scene, 0, blocks)):
+        at_once = self._at_once and not scene.has_feature
+        if len(finds := pivots[:0] if at_once else self._compare(scene, 0, blocks)):
             return finds, KNOWN
-        due = [j for j, probe in enumerate(self._probes) if probe.name not in self.done and probe.applies(scene)]
+        done = self.done - {probe.name for probe in self._probes if probe.is_spread and scene.lacking > 0}
+        due = [j for j, probe in enumerate(self._probes) if probe.name not in done and probe.applies(scene)]
         probes = [self._probes[j] for j in source.journal.replay("probes", finds.new_tensor(due)).tolist()]
-        for _, group in itertools.groupby(probes, key=lambda probe: self._at_once or probe.stage):
-            since, stage = 0 if self._at_once else samples.position, list(group)
+        for _, group in itertools.groupby(probes, key=lambda probe: at_once or probe.stage):
+            since, stage = 0 if at_once else samples.position, list(group)
             proposed = [
                 source.journal.replay(probe.name, source.grid.measure.trimmed(probe.points(scene))) for probe in stage
             ]
@@ -78,10 +80,15 @@ class Search:
             finds = self._compare(scene, since, blocks) if samples.position > since else finds
             # One that has found something may find more.
             own = [len(finds) > 0 and bool((part == finds[0]).all(1).any()) for part in proposed]
-            self.done |= {probe.name for probe, hit in zip(stage, own, strict=True) if probe.once and not hit}
+            self.done |= {probe.name for probe in stage if probe.once}
+            self.done -= {probe.name for probe, hit in zip(stage, own, strict=True) if hit}
             if len(finds):
                 return finds, stage[own.index(True)].name if any(own) else KNOWN
         return finds, ""
+
+    def missed(self, factor: float) -> None:
+        """A train has lacked something that few entries hold, and was off by this `factor` of the ordinary error."""
+        self._worst_miss = max(self._worst_miss, factor)
 
     def taken(self, points: Tensor) -> None:
         """These finds are pivots now, so what error is left at them is what their weight in the norm allows."""
@@ -99,6 +106,7 @@ class Search:
             points = points[order[new]]
             if len(points):
                 self._last = scene.train, float(errors[new][0]), len(points)
+                self.missed(ratio(self._last[1], scene.ordinary * scene.train.size))
         return self._source.journal.replay("finds", points)
 
     def _calibrate(self, scene: Scene) -> None:

@@ -6,6 +6,7 @@ corner of a half space, or at the bottom of a stepped pit. A check draws there t
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -16,61 +17,63 @@ from torch import Tensor
 from ..._algebra.canonical import Canonical, interfaces_at
 from ..._algebra.indices import distinct
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import entries, feasible_ranks, reverse, shape_of
+from ..._algebra.train import (
+    Train,
+    add,
+    feasible_ranks,
+    from_cores,
+    highest_rank,
+    left_orthogonal,
+    reverse,
+    root_mean_square,
+    scaled,
+    shape_of,
+)
 from ..pace import CHECK_SHARE, LEAST_CHECK
 from ..target import UNLIMITED
-from .neighbours import MOST_VARIABLES, carried, stepped
+from .neighbours import stepped
 from .scene import Scene
 
+DRAWS = 2  # for each direction of each bond of the inputs
 PILOT = 600  # draws that show whether there is a rare feature; each direction gets its share of them
 RARE_SHARE, MOST_RARE = 0.15, 4096  # of the samples, and in all; more points show little more
 RAREST = 5  # one in so many of the pilot's draws has its direction drawn again
 RARE = 100  # a check meets a feature that is less rare
 
 
-def _count(scene: Scene) -> int:
-    samples = scene.source.samples.count if scene.has_found else scene.scale
-    return min(MOST_RARE, max(PILOT, int(RARE_SHARE * samples)))
-
-
 def directions(scene: Scene) -> Tensor:
-    """Draws that test every singular direction of every bond as often, however few entries it has."""
-    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.scale))
-    chosen = _evenly(scene.train, range(len(scene.shape) - 1), count, scene.sampler)
-    return _levelled_draws(scene.train, chosen, scene.sampler).points
+    """Draws that test every singular direction of every bond as often, however few entries it has, or however faint.
+
+    With `tensors=`, a function can be unusual only where its arguments are. So their directions take the place of the
+    train's, until there has been a miss.
+    """
+    count, points = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.scale)), []
+    if scene.inputs:
+        joint = _joint([from_cores(cores, cores[0].dtype) for cores in scene.inputs])
+        wanted = DRAWS * len(joint.bonds) * highest_rank(joint.left)
+        points.append(by_directions(joint, max(count, wanted), scene.sampler))
+    if not scene.is_exact and (scene.is_wary or not scene.inputs):
+        points.append(by_directions(scene.train, count, scene.sampler))
+    return torch.cat(points)
+
+
+def _joint(trains: Sequence[Train]) -> Canonical:
+    """A train with the directions of all these. An unrounded sum has them even where its terms cancel."""
+    if len(trains) > 1:
+        trains = [scaled(train, 1 / (root_mean_square(train) or 1)) for train in trains]
+    return Canonical.of(left_orthogonal(functools.reduce(add, trains)))
+
+
+def by_directions(canonical: Canonical, count: int, sampler: Sampler) -> Tensor:
+    """About `count` points, in equal shares for the bonds and for each bond's singular directions."""
+    return _levelled_draws(canonical, _evenly(canonical, range(len(canonical.bonds)), count, sampler), sampler).points
 
 
 def rare_features(scene: Scene) -> Tensor:
     """As many of `at_rarities` as the samples so far justify."""
-    count = _count(scene)
+    samples = scene.source.samples.count if scene.is_wary else scene.scale
+    count = max(PILOT, min(MOST_RARE, int(RARE_SHARE * samples)), min(2 * MOST_RARE, scene.further))
     return scene.source.samples.first_unused(at_rarities(scene.train, count, scene.sampler), count)
-
-
-def edges(scene: Scene) -> Tensor:
-    """Both sides of the curves along which a train on the digits of several variables jumps.
-
-    The curves are traced on the train, which costs no evaluation. The variables are as many as make it smoothest.
-    """
-    train, shape, d, count = scene.train.left, scene.shape, len(scene.shape), _count(scene)
-
-    def steps(points: Tensor, variables: int) -> tuple[Tensor, Tensor]:
-        moves = [(d - 1 - j, sign) for j in range(variables) for sign in (-1, 1)]
-        beside = torch.stack([carried(points, shape, mode, sign, variables) for mode, sign in moves])
-        return beside, (entries(train, beside.flatten(0, 1)).view(len(moves), -1) - entries(train, points)).abs()
-
-    points = _levelled_draws(
-        scene.train, _evenly(scene.train, range(d - 1), count, scene.sampler), scene.sampler
-    ).points
-    variables = min(range(2, min(d, MOST_VARIABLES) + 1), key=lambda n: float(steps(points, n)[1].mean()))
-    found, seen, largest = points[:0], points[:0], 0.0
-    for _ in range(d):
-        known, seen = len(seen), distinct(torch.cat([seen, points]))
-        if len(seen) == known or len(found) > 2 * count:
-            break
-        beside, sizes = steps(seen[known:], variables)
-        on_edge = (sizes > (largest := max(largest, float(sizes.max()))) / 2).any(0)
-        found, points = torch.cat([found, seen[known:][on_edge]]), beside[:, on_edge].flatten(0, 1)
-    return scene.source.samples.first_unused(found, count) if len(found) else found
 
 
 def at_rarities(canonical: Canonical, count: int, sampler: Sampler) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import DIGIT
+from ..._algebra.train import DIGIT, Train, entries, shape_of
 from ..pace import LEAST_CHECK
 from .scene import Scene
 
@@ -38,6 +38,20 @@ def stepped(points: Tensor, shape: Sequence[int], sampler: Sampler) -> Tensor:
         moved = carried(points, shape, mode, 2 * up - 1, stride + 1)
         points = torch.where(taken > 0, moved, points) if second else moved
     return points
+
+
+def second_differences(train: Train, points: Tensor, variables: int) -> tuple[Tensor, Tensor]:
+    """The (2, axes, P, d) neighbours of the points, and the train's (axes, P) bends |f(x - 1) - 2 f(x) + f(x + 1)|.
+
+    The axes are the long modes, and so many `variables` as the digits spell. At the end of an axis the bend is 0.
+    """
+    shape = shape_of(train)
+    digits = [k for k, size in enumerate(shape) if size <= DIGIT]
+    axes = [*(k for k, size in enumerate(shape) if size > DIGIT), *digits[-variables:]]
+    beside = torch.stack([carried(points, shape, k, sign, variables) for sign in (-1, 1) for k in axes])
+    beside = beside.unflatten(0, (2, -1))
+    values = entries(train, beside.flatten(0, 2)).view(beside.shape[:3])
+    return beside, (values.sum(0) - 2 * entries(train, points)).abs() * (beside != points).any(3).all(0)
 
 
 def of_pivots(scene: Scene) -> Tensor:

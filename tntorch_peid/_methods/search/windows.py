@@ -17,6 +17,7 @@ from ..target import LEAST_SAMPLES
 from .scene import CONCENTRATED, Scene
 
 FEWEST_ENTRIES, WINDOW_SHARE = 4, 0.02  # random entries of a window: so many, and this share of the block beside it
+ON_FIBRE = 8  # entries; a poor interpolation shows at about half of them
 FEW = 0.02  # of the evenly spread values, as many as lie near the zeros of a wave
 SPARSE = 0.6  # the share of negligible entries above which a window hides things from random entries
 
@@ -30,14 +31,20 @@ def window_end(shape: Sequence[int], k: int) -> int:
 
 
 def random_entries(scene: Scene) -> Tensor:
-    """Of each window: a share of its block's points and at least a few, and twice as many after a find."""
+    """Of each window: a share of its block's points and at least a few, and twice as many after a find.
+
+    A fibre that is unlike the others of its block is a window of one mode.
+    """
     points, share = [], WINDOW_SHARE / (scene.source.grid.outputs or 1)
     for k, held in enumerate(scene.sets.counts[:-1]):
-        count = int((FEWEST_ENTRIES + share * held) * (1 + scene.has_found))
+        count = int((FEWEST_ENTRIES + share * held) * (1 + scene.is_wary))
         end = window_end(scene.shape, k)
         rows, columns = scene.sets.rows[k], scene.sets.columns[end - 1]
         drawn = scene.sampler.uniform([len(rows), *scene.shape[k:end], len(columns)], count)
         points.append(torch.cat([rows[drawn[:, 0]], drawn[:, 1:-1], columns[drawn[:, -1]]], 1))
+    for k, anchors in enumerate(scene.sets.lone):
+        points.append(anchors.repeat(ON_FIBRE, 1))
+        points[-1][:, k] = scene.sampler.uniform(scene.shape[k : k + 1], len(points[-1]))[:, 0]
     return torch.cat(points)
 
 
