@@ -147,3 +147,10 @@ def test_a_fibre_through_a_singular_point_is_interpolated_as_well_as_others(trap
 def test_every_entry_beside_a_sphere_is_on_its_right_side(seed):
     trap = traps.ball("", [0.41, 0.57, 0.36 + seed / 10, 0.63], 0.23)
     assert trap.error(peid_cross(**trap.source, eps=trap.eps, seed=seed).cores) < trap.eps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2, 10])
+def test_a_sparse_feature_with_a_flat_spectrum_is_not_taken_for_noise(seed):
+    trap = FAMILIES["residues"](np.random.default_rng([11, seed]))
+    assert trap.error(peid_cross(**trap.source, eps=trap.eps, seed=seed).cores) < trap.eps

@@ -30,7 +30,7 @@ CASES = [
     (TRAPS["half space"], 2),  # leverage
     (TRAPS["extent"], 4),  # leverage
     (TRAPS["median"], 2),  # leverage
-    (traps.median("a flat error that is no noise", "+-+++", 12), 34),  # Check.is_dense
+    (traps.median("a flat error that is no noise", "+-+++", 12), 34),  # Validation.is_dense
     (traps.pit("a pit whose bottom is one entry", "+-+-+", 8), 4),  # the middles of the rarest points
     (traps.pit("a pit with two steps unseen", "-++--+", 10), 4),  # the same
     (traps.pit("a pit whose pivots need every bond", "--+++", 11), 51),  # a pivot that stays wrong goes to all bonds

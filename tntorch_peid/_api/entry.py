@@ -166,7 +166,8 @@ def peid_cross(
     Args:
         kickrank: Has no effect, since each bond grows by what it needs.
         max_iter: The most checks of auto or fast, each after the sweeps that it needs. By default there is no limit.
-        val_size: The fewest points in each check of auto or fast. By default they choose.
+        val_size: The fewest points in each check of auto or fast, and the fewest evenly spread ones in all. By
+            default they choose.
         record_samples: Whether to put every argument and value in the info, as `sample_positions` and `sample_values`.
         device: Where to put the axes of `domain`, and so the result. By default they stay.
         suppress_warnings: Whether to leave out every `PeidWarning`.

@@ -26,7 +26,6 @@ from .._source.patch import Patch
 from .task import Task
 
 CHECK_POINTS = 600  # for an error to within about 5%
-DENSE = 0.15  # the median error over the root mean square: 0.67 for Gaussian noise, less where its level varies
 HALVED = 2.0  # a fall of the error by this factor is progress beyond a check's scatter
 MARGIN = 2.0  # standard errors, by which a tolerance must be met and a train be beaten
 WORST_POINTS = 4  # of a check or a sweep, that are followed up at once; they mostly show the same few faults
@@ -187,10 +186,10 @@ class Check:
         squares = unit(self.residual(train)).abs().square()
         return 0.0 if self.exact else float(torch.linalg.vector_norm(squares - squares.mean())) / 2
 
-    def is_dense(self, train: Train) -> bool:
-        """Whether the train's error is spread over the points as noise is, and not held by a few."""
-        sizes = unit(self.residual(train)).abs()
-        return float(sizes.median()) * math.sqrt(len(sizes)) > DENSE
+    def median_error(self, train: Train) -> float:
+        """The median of the train's weighted errors, on the scale of their root mean square."""
+        sizes = self.residual(train).abs()
+        return float(sizes.median()) * math.sqrt(len(sizes))
 
     def error_after(
         self, unrounded: Train, unrounded_error: float, train: Train, distance: float, size: float

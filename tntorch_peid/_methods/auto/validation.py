@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._algebra.canonical import Canonical
+from ..._algebra.linalg import norm
 from ..check import MARGIN, Check, Proposal
 from ..pace import FIRST_POINTS, MOST_CHECK
 from ..task import Task
+
+DENSE = 0.15  # the median error over the root mean square: 0.67 for Gaussian noise, less where its level varies
 
 
 class Estimate(NamedTuple):
@@ -23,6 +27,7 @@ class Validation:
         self._task, self._source = task, task.source
         self.check = Check(task)
         self._pooled = Check(task)
+        self._least_median = math.inf
 
     @property
     def size(self) -> int:
@@ -64,7 +69,15 @@ class Validation:
             pooled = self._pooled.errors(train.right, size=train.size)[0]
             if pooled > tolerance:
                 self.check, error, bound = self._pooled, pooled, pooled
+        self._least_median = min(self._least_median, self.check.median_error(train.right))
         return Estimate(error, bound)
+
+    def is_dense(self, train: Canonical) -> bool:
+        """Whether the error of the latest train is spread over the points as noise is, and not held by a few.
+
+        Least squares spread a sparse error too. But noise bounds every median from below, so the least so far counts.
+        """
+        return self._least_median > DENSE * float(norm(self.check.residual(train.right)))
 
     def _extend(self, check: Check, count: int, unused: bool = False) -> None:
         held = len(check.points)
