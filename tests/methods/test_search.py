@@ -7,7 +7,7 @@ import torch
 
 from cases import traps
 from cases.random_traps import FAMILIES
-from tntorch_peid import greedy_cross, peid_cross, peid_refine
+from tntorch_peid import greedy_cross, peid_cross, peid_refine, problems
 from tntorch_peid._methods.search.extremes import extreme_entries
 
 from ..support import axes, error, hilbert, random_cores
@@ -115,6 +115,14 @@ def test_a_run_that_has_found_a_feature_looks_on_for_a_third_of_its_evaluations(
     (plain, few), (total, many) = (scattered(f, axes(8, 60), eps=1e-7) for f in (smooth, marked))
     assert few < plain / 10
     assert many > total / 5 > 3000
+
+
+@pytest.mark.slow
+def test_the_last_digits_in_a_smooth_corner_call_for_no_long_search():
+    """A run takes about 60,000 evaluations without one, and 100,000 with it."""
+    function, domain = problems.hilbert(8, 100)
+    infos = [peid_cross(function, domain, eps=1e-12, seed=seed, return_info=True)[1] for seed in range(8)]
+    assert sum(info["nsamples"] > 80_000 for info in infos) <= 2
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ from ..task import Task
 CONCENTRATED = 3e-3  # the median of |f| over its root mean square, below which most of the grid shows nothing
 WIDE_SPREAD = 1536  # evenly spread points; they miss a feature in 0.3% of the grid once in 100 runs
 FURTHER = 1 / 3  # of the other samples
+LAGGING_DIGITS = 1 / 3  # the share of the ordinary error's digits that a smooth function's worst entries may lack
 MOST_INDICES = 2**24  # points times modes of one probe, which bounds its memory
 LONE = 0.9  # of a direction of its block, that one fibre holds by itself
 
@@ -111,8 +112,12 @@ class Scene:
 
     @property
     def has_feature(self) -> bool:
-        """Whether a miss has shown more than the tail of ordinary errors, or the bulk of a smooth peak."""
-        return self.has_missed if self.is_exact else self.worst_miss > SURPRISE**2 and not self.is_concentrated
+        """Whether a miss has shown more than the tail of ordinary errors, or the bulk of a smooth peak.
+
+        A smooth function's corners converge at a lower rate than its norm, so that tail grows with the digits.
+        """
+        is_large = self.worst_miss > SURPRISE**2 and self.worst_miss * self.ordinary**LAGGING_DIGITS > 1
+        return self.has_missed if self.is_exact else is_large and not self.is_concentrated
 
     @property
     def further(self) -> int:
