@@ -158,7 +158,7 @@ def test_every_entry_beside_a_sphere_is_on_its_right_side(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 10])
+@pytest.mark.parametrize("seed", [0, 10, 77, 112])
 def test_a_sparse_feature_with_a_flat_spectrum_is_not_taken_for_noise(seed):
     trap = FAMILIES["residues"](np.random.default_rng([11, seed]))
     assert trap.error(peid_cross(**trap.source, eps=trap.eps, seed=seed).cores) < trap.eps

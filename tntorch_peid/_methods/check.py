@@ -186,10 +186,10 @@ class Check:
         squares = unit(self.residual(train)).abs().square()
         return 0.0 if self.exact else float(torch.linalg.vector_norm(squares - squares.mean())) / 2
 
-    def median_error(self, train: Train) -> float:
-        """The median of the train's weighted errors, on the scale of their root mean square."""
+    def median_and_norm(self, train: Train) -> tuple[float, float]:
+        """The median and the root mean square of the train's weighted errors."""
         sizes = self.residual(train).abs()
-        return float(sizes.median()) * math.sqrt(len(sizes))
+        return float(sizes.median()) * math.sqrt(len(sizes)), float(norm(sizes))
 
     def error_after(
         self, unrounded: Train, unrounded_error: float, train: Train, distance: float, size: float

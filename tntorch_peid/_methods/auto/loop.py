@@ -202,7 +202,7 @@ class Run:
             gain=incumbent.gain,
             settled=control.settled,
             unresolved=control.unresolved,
-            dense=self._validation.is_dense(self._unrounded),
+            dense=self._validation.is_dense,
             rows=max(self._skeleton.widths),
             comparisons={number: incumbent.compared_with(check, train) for number, train in kept.items()},
         )

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._algebra.canonical import Canonical
-from ..._algebra.linalg import norm
 from ..check import MARGIN, Check, Proposal
 from ..pace import FIRST_POINTS, MOST_CHECK
 from ..task import Task
@@ -27,7 +25,7 @@ class Validation:
         self._task, self._source = task, task.source
         self.check = Check(task)
         self._pooled = Check(task)
-        self._least_median = math.inf
+        self._sizes: list[tuple[float, float]] = []  # the median and the root mean square of each check's errors
 
     @property
     def size(self) -> int:
@@ -69,15 +67,18 @@ class Validation:
             pooled = self._pooled.errors(train.right, size=train.size)[0]
             if pooled > tolerance:
                 self.check, error, bound = self._pooled, pooled, pooled
-        self._least_median = min(self._least_median, self.check.median_error(train.right))
+        self._sizes.append(self.check.median_and_norm(train.right))
         return Estimate(error, bound)
 
-    def is_dense(self, train: Canonical) -> bool:
+    @property
+    def is_dense(self) -> bool:
         """Whether the error of the latest train is spread over the points as noise is, and not held by a few.
 
-        Least squares spread a sparse error too. But noise bounds every median from below, so the least so far counts.
+        Least squares spread a sparse error too. But noise bounds every median from below, so the least so far must
+        also be near the least error so far, which stands for the noise.
         """
-        return self._least_median > DENSE * float(norm(self.check.residual(train.right)))
+        medians, errors = zip(*self._sizes, strict=True)
+        return all(median > DENSE * error for median, error in [self._sizes[-1], (min(medians), min(errors))])
 
     def _extend(self, check: Check, count: int, unused: bool = False) -> None:
         held = len(check.points)
