@@ -10,7 +10,6 @@ from torch import Tensor
 from ..._algebra.indices import extended
 from ..._algebra.linalg import apply_left
 from ..._algebra.train import WORKSPACE
-from ..pace import CHECK_SHARE, LEAST_CHECK
 from .scene import Scene
 
 BEAM = 16  # the largest entries of an input that are sought, and as many of the smallest
@@ -24,8 +23,7 @@ def of_arguments(scene: Scene) -> Tensor:
         count = max(BEAM, scene.further // len(scene.inputs) // 2)
         return torch.cat([extreme_entries(cores, count) for cores in scene.inputs])
     last = torch.tensor(scene.shape, device=scene.source.grid.device) - 1
-    count = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.scale))
-    return scene.sampler.top_up(last.new_zeros(0, len(last)), [2] * len(last), count) * last
+    return scene.sampler.top_up(last.new_zeros(0, len(last)), [2] * len(last), scene.brief) * last
 
 
 def extreme_entries(cores: Sequence[Tensor], count: int) -> Tensor:

@@ -29,7 +29,6 @@ from ..._algebra.train import (
     scaled,
     shape_of,
 )
-from ..pace import CHECK_SHARE, LEAST_CHECK
 from ..target import UNLIMITED
 from .neighbours import stepped
 from .scene import Scene
@@ -47,7 +46,7 @@ def directions(scene: Scene) -> Tensor:
     With `tensors=`, a function can be unusual only where its arguments are. So their directions take the place of the
     train's, until there has been a miss.
     """
-    count, points = max(LEAST_CHECK // 2, int(CHECK_SHARE * scene.scale)), []
+    count, points = scene.brief, []
     if scene.inputs:
         joint = _joint([from_cores(cores, cores[0].dtype) for cores in scene.inputs])
         wanted = DRAWS * len(joint.bonds) * highest_rank(joint.left)

@@ -18,6 +18,7 @@ from ..._source.domain import TrainsDomain
 from ..._source.patch import Selection
 from ..._source.source import Source
 from ..misfits import Sampled
+from ..pace import CHECK_SHARE, LEAST_CHECK
 from ..target import SURPRISE
 from ..task import Task
 
@@ -118,6 +119,11 @@ class Scene:
         """
         is_large = self.worst_miss > SURPRISE**2 and self.worst_miss * self.ordinary**LAGGING_DIGITS > 1
         return self.has_missed if self.is_exact else is_large and not self.is_concentrated
+
+    @property
+    def brief(self) -> int:
+        """The points of a short probe."""
+        return max(LEAST_CHECK // 2, int(CHECK_SHARE * self.scale))
 
     @property
     def further(self) -> int:
