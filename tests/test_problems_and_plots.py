@@ -75,6 +75,24 @@ def test_plots_draw_the_infos():
     pyplot.close("all")
 
 
+@pytest.mark.parametrize("quantity", ["val_eps", "reduction_factor"])
+@pytest.mark.parametrize("span", [1.05, 1.5, 2.2, 3.4, 8, 20, 90, 900, 1e5, 1e12])
+def test_logarithmic_axes_have_enough_labels_that_stay_apart(span, quantity):
+    pyplot.switch_backend("agg")
+    least = {"val_eps": 3.1e-7, "reduction_factor": 1, "nsamples": 2600}
+    infos = [least, {key: span * value for key, value in least.items()}]
+    ax = plots.against_evaluations({"seq": infos}, quantity=quantity)
+    ax.figure.canvas.draw()
+    for place, axis in enumerate((ax.xaxis, ax.yaxis)):
+        low, high = axis.get_view_interval()
+        labels = [label for label in axis.get_ticklabels(which="both") if low <= label.get_position()[place] <= high]
+        labels = [label for label in labels if label.get_text()]
+        assert len({label.get_text() for label in labels}) == len(labels) >= 4
+        boxes = [label.get_window_extent() for label in labels]
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    pyplot.close("all")
+
+
 def test_a_method_keeps_its_colour():
     pyplot.switch_backend("agg")
     alone = plots.against_evaluations(RUNS)

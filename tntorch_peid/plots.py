@@ -14,6 +14,7 @@ from ._surrogate.model import SurrogateModule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 __all__ = ["against_evaluations", "against_oversampling", "history", "sensitivity"]
 
@@ -21,6 +22,8 @@ Runs = Mapping[str, Sequence[Mapping[str, Any]]]
 
 _QUANTITIES = {"val_eps": "relative error", "reduction_factor": "reduction factor"}
 _CURVE_POINTS, _MOST_CURVES, _MOST_BARS = 200, 9, 20
+_LEAST_TICKS = 4  # with a label, on a logarithmic axis
+_ROUND_NUMBERS = [1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7]  # of a decade
 _WIDEST_TICKS = 20  # letters, that fit side by side under a panel
 _RUN = "tntorch_peid run"  # the gid of a line that has a user's label
 _MARKERS = "os^vD<>PX"
@@ -92,6 +95,7 @@ def history(info: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="function evaluations", ylabel="estimated relative error", yscale="log", title="History of the run")
     ax.set_xlim(left=0)
     ax.margins(y=0.1)
+    _label_ticks(ax.yaxis)
     ax.grid(alpha=0.3)
     _legend(ax)
     return ax
@@ -178,15 +182,18 @@ def _styles(runs: Runs) -> dict[str, int]:
     return {label: own[label] if label in own else next(others) for label in runs}
 
 
-def _with_two_ticks(low: float, high: float) -> tuple[float, float]:
-    first, last = math.ceil(math.log10(low)), math.floor(math.log10(high))
-    return (low, high) if first < last else (10.0 ** math.floor(math.log10(low)), 10.0 ** math.ceil(math.log10(high)))
+def _label_ticks(axis: Axis, as_powers: bool = True) -> None:
+    """The sparsest round numbers that give a logarithmic axis enough labels. Matplotlib may label only one or two."""
+    from matplotlib import ticker
 
-
-def _minor_label(value: float, low: float, high: float) -> str:
-    """Every tick on a short logarithmic axis, those at 2 and 5 on one of up to two decades, and else none."""
-    shown = high < 3 * low or (high < 100 * low and f"{value:e}"[0] in "25")
-    return f"{value:g}" if shown else ""
+    low, high = axis.get_view_interval()
+    decades = abs(math.log10(high / low))
+    subs = next((own for own in _ROUND_NUMBERS if decades * len(own) >= _LEAST_TICKS), None)
+    evenly = ticker.MaxNLocator(_LEAST_TICKS, min_n_ticks=_LEAST_TICKS)
+    axis.set_major_locator(evenly if subs is None else ticker.LogLocator(subs=subs))
+    powers = ticker.LogFormatterSciNotation(minor_thresholds=(math.inf, math.inf))
+    axis.set_major_formatter(powers if as_powers else "{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _draw(
@@ -194,8 +201,6 @@ def _draw(
 ) -> Axes:
     ordinates = _column(runs, one_of(quantity, "quantity", _QUANTITIES))
     ax = ax or _pyplot().subplots(figsize=(7, 4), layout="constrained")[1]
-    from matplotlib.ticker import NullFormatter
-
     for label, number in _styles(runs).items():
         marker = _MARKERS[number % len(_MARKERS)]
         ax.plot(
@@ -204,11 +209,8 @@ def _draw(
     ax.set(xlabel=xlabel, ylabel=_QUANTITIES[quantity], xscale=xscale, yscale="log")
     ax.set_title(ax.get_title() or f"{_TITLES[quantity]} against {xlabel}")
     if xscale == "log":
-        ax.xaxis.set_minor_formatter(NullFormatter())  # those labels run into each other
-        ax.set_xlim(*_with_two_ticks(*ax.get_xlim()))
-    if quantity == "reduction_factor":
-        ax.yaxis.set_major_formatter("{x:g}")  # 2, and not 2 x 10^0
-        ax.yaxis.set_minor_formatter(lambda value, _: _minor_label(value, *ax.get_ylim()))
+        _label_ticks(ax.xaxis)
+    _label_ticks(ax.yaxis, as_powers=quantity != "reduction_factor")
     ax.grid(alpha=0.3)
     _legend(ax)
     return ax
