@@ -53,7 +53,10 @@ def thin_plate(d: int, n: int) -> Problem:
 def maxwellian(d: int, n: int) -> Problem:
     """Two Maxwellian beams over (x, v_x, y, v_y, ...) in [-1/2, 1/2] x [-3, 3], on n even steps a mode.
 
-    The paper has d = 4 and d = 6. Raises ValueError unless d is even and d, n >= 1.
+    The paper prints the formula for d = 4. Other d are our extension of it, with one more term in the density and in
+    the exponent for each pair; the authors' own example for d = 6 is scaled differently.
+
+    Raises ValueError unless d is even and d, n >= 1.
     """
     _check_size(d, n, paired=True)
     steps = torch.linspace(-1, 1, n, dtype=torch.float64)
