@@ -25,7 +25,7 @@ from ._surrogate import file as _file
 from ._surrogate import fit as _fit
 from ._surrogate.model import SurrogateModule as _Module
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "PeidWarning",
