@@ -1,8 +1,9 @@
-"""Run the named sections, or all but paper, quick and tables."""
+"""Run the named sections, or all but quick and those of the paper."""
 
 from __future__ import annotations
 
 import argparse
+import logging
 import warnings
 from pathlib import Path
 
@@ -39,8 +40,7 @@ FILES = {
     cache_cost: "cache",
     random_traps: "families fresh",
     surrogates_against_peers: "simulators",
-    paper: "starts",
-    regression: "responses outputs ladder",
+    regression: "responses outputs ladder tables",
     studies: "studies coverage tails",
     awkward_simulators: "noise failures orders",
     cluster: "cluster dask",
@@ -49,7 +49,7 @@ FILES = {
     training: "gradients training",
 }
 DEFAULT = [getattr(file, name) for file, names in FILES.items() for name in names.split()]
-SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, quick.quick, regression.tables]}
+SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, paper.starts, quick.quick]}
 
 
 def main() -> None:
@@ -57,16 +57,17 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(SECTIONS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--against", default="HEAD", metavar="REV", help="the commit that quick compares with")
-    parser.add_argument("--folder", type=Path, help="the folder of CSV files that the section tables reads")
+    parser.add_argument("--folder", type=Path, help="further CSV files for the section tables")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
-    if "tables" in arguments.sections and not (arguments.folder and any(arguments.folder.glob("*.csv"))):
-        parser.error("the section tables needs a --folder that holds CSV files")
+    if arguments.folder and not any(arguments.folder.glob("*.csv")):
+        parser.error(f"--folder {arguments.folder} holds no CSV file; name one that does, or leave it out")
     further = {quick.quick: [arguments.against], regression.tables: [arguments.folder]}
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)  # as NumPy's BLAS, so that timings compare like with like
     warnings.simplefilter("ignore", PeidWarning)  # the tables show what they would say
+    logging.getLogger("tntorch_peid").setLevel(logging.ERROR)  # its advice would stand between the rows
     for section in [SECTIONS[name] for name in arguments.sections] or DEFAULT:
         section(arguments.seeds, *further.get(section, []))
 

@@ -44,20 +44,16 @@ def noise(seeds: int) -> None:
         def noisy(x: Tensor) -> Tensor:
             return clean(x) * (1 + level * torch.randn(len(x), generator=generator))
 
-        fits = [_fit(noisy, d, 1e-8, seed) for seed in range(min(seeds, 3))]
-        return [
-            name,
-            level,
-            round(median(s.info["nsamples"] for s in fits)),
-            max(_error(s, clean) for s in fits) / level,
-        ]
+        fits = [_fit(noisy, d, 1e-8, seed) for seed in range(seeds)]
+        counts = [s.info["nsamples"] for s in fits]
+        return [name, level, round(median(counts)), max(counts), max(_error(s, clean) for s in fits) / level]
 
     models = (("ishigami", 1e-3), ("wing", 1e-2), ("piston", 1e-5))
     cases = [
         ("1 / (1 + sum x), d = 4", _reciprocal, 4, 1e-4),
         *((n, SIMULATORS[n], len(SIMULATORS[n].box), v) for n, v in models),
     ]
-    table("noise", ["function", "noise", "evaluations", "worst error / noise"], (row(*case) for case in cases))
+    table("noise", ["function", "noise", "evaluations", "most", "worst error / noise"], (row(*case) for case in cases))
 
 
 def _fit_or_interrupt(function: Function, seed: int) -> Surrogate:
@@ -86,18 +82,19 @@ def failures(seeds: int) -> None:
         "sum x < 1.5": lambda x: x.sum(1) < 1.5,
         "3% of all points": lambda x: 1e4 * x @ torch.arange(2.0, 8).sqrt() % 1 < 0.03,
     }
-    few = range(min(seeds, 3))
-    clean = median(_fit(_reciprocal, 6, 1e-8, seed).info["nsamples"] for seed in few)
+    clean = median(_fit(_reciprocal, 6, 1e-8, seed).info["nsamples"] for seed in range(seeds))
 
     def row(name: str) -> list[object]:
         def function(x: Tensor) -> Tensor:
             return _reciprocal(x).masked_fill(regions[name](x), math.nan)
 
-        fits = [_fit_or_interrupt(function, seed) for seed in few]
+        fits = [_fit_or_interrupt(function, seed) for seed in range(seeds)]
         costs = [s.info["nsamples"] / clean for s in fits]
-        return [name, median(costs), max(costs), max(_error(s, function) for s in fits) / 1e-8]
+        interrupted = sum(s.info["stop_reason"] == "interrupted" for s in fits)
+        return [name, median(costs), max(costs), interrupted, max(_error(s, function) for s in fits) / 1e-8]
 
-    table("failures", ["fails where", "evaluations / clean run's", "most", "worst error / eps"], map(row, regions))
+    header = ["fails where", "evaluations / clean run's", "most", "interrupted", "worst error / eps"]
+    table("failures", header, map(row, regions))
 
 
 def orders(seeds: int) -> None:

@@ -6,11 +6,13 @@ import multiprocessing
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from statistics import median
 
 import torch
 
+from cases import judge
 from cases.memory import peak_megabytes
 from cases.tensors import MATERN10, SMOOTH, Case
 from tntorch_peid import problems
@@ -23,26 +25,35 @@ def growth(seeds: int) -> None:
     """What ten times the mode size, or the dimension, costs on the Hilbert tensor. All seeds refine one cross."""
 
     def costs(d: int, n: int, rank: int) -> list[float]:
-        start = measure(Case("", *problems.hilbert(d, n), [rank] * (d - 1)).start, 0)
-        runs = [refined(start, seed) for seed in range(min(seeds, 3))]
-        return [median(run.evaluations for run in runs), median(run.seconds for run in runs)]
+        case, found = Case("", *problems.hilbert(d, n), [rank] * (d - 1)), []
+        start = measure(case.start, 0)
+        for own in (start, replace(start, info=None)):
+            runs = [refined(own, seed, **case.source) for seed in range(min(seeds, 3))]
+            found += [median(run.evaluations for run in runs), median(run.seconds for run in runs)]
+        return found
 
     def row(small: tuple[int, int], large: tuple[int, int], rank: int) -> list[object]:
         ratios = (b / a for a, b in zip(costs(*small, rank), costs(*large, rank), strict=True))
         return [f"{small} to {large}", rank, *ratios]
 
     steps = [((10, 200), (10, 2000), 8), *(((10, 20), (100, 20), rank) for rank in (3, 5, 8, 12))]
-    table("growth", ["(d, n)", "rank", "evaluations", "time"], (row(*step) for step in steps))
+    header = ["(d, n)", "rank", "evaluations", "time", "without info: evaluations", "without info: time"]
+    table("growth", header, (row(*step) for step in steps))
 
 
 def largest(seeds: int) -> None:
-    """The paper's largest case, once."""
+    """The paper's largest case, once. The errors are on weighted points, since no reference train is affordable."""
     start = measure(MATERN10.start, 0)
-    run = refined(start, 0)
-    errors = float(run.info["val_eps_before"]), float(run.info["val_eps"])
-    header = ["problem", "val_eps before", "val_eps", "evaluations", "peak MB", "time / input's"]
-    costs = run.evaluations, peak_megabytes(run.again), run.seconds / start.seconds
-    table("largest", header, [[MATERN10.name, *errors, *costs]])
+    error = judge.sampled(MATERN10.at, start.tensor.cores)
+
+    def rows() -> Iterator[list[object]]:
+        yield ["the input", error(start.tensor.cores), start.evaluations, "", 1.0]
+        for method in ("auto", "fast"):
+            run = refined(start, 0, method=method)
+            costs = run.evaluations, peak_megabytes(run.again), run.seconds / start.seconds
+            yield [method, error(run.tensor.cores), *costs]
+
+    table("largest", ["train", "error", "evaluations", "peak MB", "time / the input's"], rows())
 
 
 def _expensive(seconds: float, x: torch.Tensor) -> torch.Tensor:

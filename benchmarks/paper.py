@@ -1,15 +1,16 @@
-"""The paper's eight configurations at full size, from TT-ACA, by the paper's measure."""
+"""The paper's eight configurations at full size, by the paper's measure."""
 
 from __future__ import annotations
 
 from statistics import mean
 
-from cases.tensors import MATERN10, SMOOTH
+from cases.tensors import MATERN10, SMOOTH, Case
 from tntorch_peid import greedy_cross, sampled_error
 
 from .fixed_ranks import PAPER_METHODS, refined
-from .harness import measure, table
+from .harness import Run, measure, table
 
+CASES = SMOOTH | {MATERN10.name: MATERN10}
 REPORTED = {
     "hilbert4": 50,
     "hilbert10": 70,
@@ -24,35 +25,37 @@ RUNS = 5  # as in the paper
 SAMPLES = 100_000
 
 
-def starts(seeds: int) -> None:
-    """PEID-Par's reduction factor on Hilbert at p = 50, from `tn.cross` after one to three sweeps."""
-
-    def row(name: str, sweeps: int) -> list[object]:
-        case, factors = SMOOTH[name], []
-        for seed in range(min(seeds, 2)):
-            start = measure(case.cross, seed, ranks_tt=case.ranks, max_iter=sweeps, eps=0)
-            run = refined(start, seed, method="par", oversampling=50)
-            before, after = (sampled_error(r.tensor, start.info, samples=SAMPLES, seed=RUNS) for r in (start, run))
-            factors.append(before / after)
-        return [name, sweeps, REPORTED[name], min(factors), max(factors)]
-
-    rows = (row(name, sweeps) for name in ("hilbert4", "hilbert10") for sweeps in (1, 2, 3))
-    table("starts", ["problem", "sweeps", "paper", "least factor", "largest"], rows)
+def _error(case: Case, start: Run, seed: int, method: str | None = None) -> float:
+    """Of the start, or of its refinement. The paper's methods take p = 50 on Hilbert, and elsewhere their schedule."""
+    oversampling = 50 if case.name.startswith("hilbert") and method in PAPER_METHODS else None
+    run = start if method is None else refined(start, seed, method=method, oversampling=oversampling)
+    return sampled_error(run.tensor, start.info, samples=SAMPLES, seed=RUNS)
 
 
 def paper(seeds: int) -> None:
-    """The start's mean sampled error over each method's: at p = 50 for Hilbert, at the schedule for the others."""
+    """The mean error of TT-ACA, over that of each method."""
+
+    def errors(case: Case, seed: int) -> list[float]:
+        start = measure(greedy_cross, **case.source, ranks_tt=case.ranks, seed=seed, return_info=True)
+        return [_error(case, start, seed, method) for method in (None, *PAPER_METHODS, "auto")]
 
     def row(name: str) -> list[object]:
-        case = (SMOOTH | {MATERN10.name: MATERN10})[name]
-        errors = {way: [] for way in ("start", *PAPER_METHODS, "auto")}
-        for seed in range(min(seeds, RUNS)):
-            start = measure(greedy_cross, **case.source, ranks_tt=case.ranks, seed=seed, return_info=True)
-            for way, found in errors.items():
-                oversampling = 50 if name.startswith("hilbert") and way != "auto" else None
-                run = start if way == "start" else refined(start, seed, method=way, oversampling=oversampling)
-                found.append(sampled_error(run.tensor, start.info, samples=SAMPLES, seed=RUNS))
-        before, *after = map(mean, errors.values())
+        before, *after = map(mean, zip(*(errors(CASES[name], seed) for seed in range(min(seeds, RUNS))), strict=True))
         return [name, before, REPORTED[name], *(before / error for error in after)]
 
     table("paper", ["problem", "TT-ACA error", "paper", *PAPER_METHODS, "auto"], map(row, REPORTED))
+
+
+def starts(seeds: int) -> None:
+    """The range of PEID-Par's reduction factor over the seeds, from `tn.cross` after one sweep and after three."""
+
+    def factor(case: Case, sweeps: int, seed: int) -> float:
+        start = measure(case.cross, seed, ranks_tt=case.ranks, max_iter=sweeps, eps=0)
+        return _error(case, start, seed) / _error(case, start, seed, "par")
+
+    def row(name: str) -> list[object]:
+        found = ([factor(CASES[name], sweeps, seed) for seed in range(min(seeds, RUNS))] for sweeps in (1, 3))
+        return [name, REPORTED[name], *(end(own) for own in found for end in (min, max))]
+
+    header = ["problem", "paper", "after one sweep, least", "largest", "after three, least", "largest"]
+    table("starts", header, map(row, REPORTED))

@@ -12,6 +12,7 @@ from statistics import geometric_mean, median
 
 import numpy as np
 import torch
+from sklearn.datasets import load_diabetes
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -117,17 +118,23 @@ def _held_out_errors(rows: np.ndarray, seed: int) -> list[float]:
     return [*(float(np.linalg.norm(values - y[count:]) / np.linalg.norm(y[count:])) for values in found), *shares]
 
 
-def tables(seeds: int, folder: Path) -> None:
-    """On each CSV file of numbers in the `folder`. It has a line of names, and the response in its last column."""
+def _tables(folder: Path | None) -> Iterator[tuple[str, np.ndarray]]:
+    """Each with its response in the last column."""
+    yield "diabetes", np.column_stack(load_diabetes(return_X_y=True, scaled=False))
+    for path in sorted(folder.glob("*.csv")) if folder else []:
+        yield path.stem, np.loadtxt(path, delimiter=",", skiprows=1)
+
+
+def tables(seeds: int, folder: Path | None) -> None:
+    """On the table that scikit-learn ships, and on each CSV file in the `folder`: a line of names, then numbers."""
 
     def rows() -> Iterator[list[object]]:
         gains = []
-        for path in sorted(folder.glob("*.csv")):
-            data = np.loadtxt(path, delimiter=",", skiprows=1)
+        for name, data in _tables(folder):
             found = [*map(median, zip(*(_held_out_errors(data, seed) for seed in range(seeds)), strict=True))]
             gains.append(min(found[1:3]) / found[0])
             errors, shares = (f"{error:#.3g}" for error in found[:3]), (f"{share:.0%}" for share in found[3:])
-            yield [path.stem, len(data), data.shape[1] - 1, *errors, gains[-1], *shares]
+            yield [name, len(data), data.shape[1] - 1, *errors, gains[-1], *shares]
         yield ["geometric mean", *[""] * 5, geometric_mean(gains), "", ""]
 
     errors = ["our error", "process", "trees", "better peer / ours"]
