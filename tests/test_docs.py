@@ -1,4 +1,4 @@
-"""Each Python example of the README and the docs runs as a script of its own."""
+"""Each Python example of the README and the docs runs as a script of its own, and each reference has its target."""
 
 import re
 from pathlib import Path
@@ -27,6 +27,17 @@ def test_example(name, tmp_path):
     if name == "README.md 0":
         before, after = map(float, re.search(r"before: (\S+), after: (\S+)", stdout).groups())
         assert after < before / 10
+
+
+def test_the_files_that_the_manual_names_exist():
+    files = [
+        path.as_posix()
+        for folder in ("tntorch_peid", "tests", "benchmarks", "cases")
+        for path in ROOT.glob(f"{folder}/**/*.py")
+    ]
+    names = {name for page in PAGES for name in re.findall(r"`(?:\.\./)?([\w/]+\.py)`", page.read_text("utf-8"))}
+    assert len(names) > 50
+    assert [name for name in names if not any(file.endswith(f"/{name}") for file in files)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

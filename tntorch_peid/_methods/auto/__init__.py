@@ -1,1 +1,1 @@
-"""The default method: unrounded weighted sweeps over a growing set of samples. See docs/methods.md."""
+"""The default method: unrounded weighted sweeps over a growing set of samples. See docs/algorithms.md."""

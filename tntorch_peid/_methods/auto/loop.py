@@ -1,4 +1,4 @@
-"""The cross of the default method: sweep, check, search, stop. docs/methods.md describes it."""
+"""The cross of the default method: sweep, check, search, stop. See docs/algorithms.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The fast method: sweep until the bonds have columns to spare, check, search, stop. docs/methods.md describes it."""
+"""The fast method: sweep until the bonds have columns to spare, check, search, stop. See docs/algorithms.md."""
 
 from __future__ import annotations
 
