@@ -133,6 +133,18 @@ def test_the_flat_spectrum_of_a_product_is_no_noise(draw):
     assert error(result, x.torch() * y.torch()) < 1e-7
 
 
+@pytest.mark.parametrize(("size", "d", "rank"), [(2, 16, 5), (12, 4, 3)], ids=["short modes", "long modes"])
+def test_the_entries_of_a_train_of_integers_arrive_as_integers(size, d, rank):
+    generator, bonds = torch.Generator().manual_seed(0), [1, *[rank] * (d - 1), 1]
+    x = tn.Tensor(
+        [torch.randint(-1, 2, (bonds[k], size, bonds[k + 1]), generator=generator).double() for k in range(d)]
+    )
+    result, info = peid_cross(tensors=x, eps=1e-10, seed=0, record_samples=True, return_info=True)
+    assert torch.isin(info["sample_positions"], x.torch()).all()
+    assert info["nsamples"] < size**d
+    assert error(result, x.torch()) < 1e-10
+
+
 def hashed(*x):
     return (43758.5453 * sum((k + 1.618) * 12.9 * v for k, v in enumerate(x)).sin()).remainder(1).sub(0.5) * 12**0.5
 

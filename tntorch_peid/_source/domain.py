@@ -130,6 +130,9 @@ class TrainsDomain(Domain):
 
 
 def _advanced(state: Tensor, core: Tensor, index: Tensor) -> Tensor:
+    """By the smaller of two intermediate arrays. `Core.advance` does the like, but its scaling would round integers."""
+    if core.shape[1] < len(core):
+        return apply_left(state, core)[torch.arange(len(index), device=index.device), index]
     return row_products(state, slices_at(core, index))
 
 
