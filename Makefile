@@ -30,7 +30,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 paper: $(VENV)/bench.installed
-	$(BIN)/python -m benchmarks paper starts --seeds 5 $(ARGS)
+	$(BIN)/python -m benchmarks paper --seeds 5 $(ARGS)
 
 notebooks: $(VENV)/dev.installed
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

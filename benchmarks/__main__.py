@@ -1,4 +1,4 @@
-"""Run the named sections, or all but quick and those of the paper."""
+"""Run the named sections, or all but paper and quick."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ FILES = {
     cache_cost: "cache",
     random_traps: "families fresh",
     surrogates_against_peers: "simulators",
+    paper: "starts",
     regression: "responses outputs ladder tables",
     studies: "studies coverage tails",
     awkward_simulators: "noise failures orders",
@@ -49,7 +50,7 @@ FILES = {
     training: "gradients training",
 }
 DEFAULT = [getattr(file, name) for file, names in FILES.items() for name in names.split()]
-SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, paper.starts, quick.quick]}
+SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, quick.quick]}
 
 
 def main() -> None:

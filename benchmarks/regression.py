@@ -29,6 +29,7 @@ from .harness import table
 
 LADDER = 100, 200, 300, 500, 1000, 2000, 3000, 5000
 GIVEN_ROWS, TUNING_ROWS = 1000, 400
+FIRST_NOISES = 1e-2, 0.5  # of the variance; from the first alone, the peer takes a noisy table for nothing but noise
 
 
 def _fit(response: Response, d: int, runs: int | Tensor, seed: int) -> Surrogate:
@@ -107,10 +108,14 @@ def _held_out_errors(rows: np.ndarray, seed: int) -> list[float]:
     x, y = rows[:, :-1], rows[:, -1]
     ours = Surrogate.fit(None, list(zip(x.min(0), x.max(0), strict=True)), data=(x[:count], y[:count]), seed=seed)
     unit, few = (x - x.min(0)) / np.ptp(x, axis=0), min(count, TUNING_ROWS)
-    kernel = ConstantKernel(1.0, (1e-3, 1e7)) * Matern([1.0] * x.shape[1], (1e-2, 1e4), nu=2.5) + WhiteKernel(1e-2)
+    signal = ConstantKernel(1.0, (1e-3, 1e7)) * Matern([1.0] * x.shape[1], (1e-2, 1e4), nu=2.5)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        kernel = GaussianProcessRegressor(kernel, normalize_y=True).fit(unit[:few], y[:few]).kernel_
+        tuned = [
+            GaussianProcessRegressor(signal + WhiteKernel(noise), normalize_y=True).fit(unit[:few], y[:few])
+            for noise in FIRST_NOISES
+        ]
+    kernel = max(tuned, key=lambda process: process.log_marginal_likelihood_value_).kernel_
     peers = GaussianProcessRegressor(kernel, optimizer=None, normalize_y=True), HistGradientBoostingRegressor()
     found = [ours(x[count:]).numpy(), *(peer.fit(unit[:count], y[:count]).predict(unit[count:]) for peer in peers)]
     deviations = ours.error(x[count:]), peers[0].predict(unit[count:], return_std=True)[1]
