@@ -12,11 +12,11 @@ from tntorch_peid._methods.task import Action
 EPS, RANKS = Accuracy([99] * 3, 1e-6), Ranks([5] * 3, 0.0)
 
 
-def actions(errors, target=EPS, gain=1.0, move=0.0, state=None, **fields):
+def actions(errors, target=EPS, gain=1.0, state=None, **fields):
     """For checks at 3,000 samples and each doubling. The best train gains `gain` over any earlier one."""
     state, found = state or State(), []
     for number, error in enumerate(errors, 1):
-        comparisons = dict.fromkeys(state.baselines, Comparison(gain, 0.01, move))
+        comparisons = dict.fromkeys(state.baselines, Comparison(gain, 0.01))
         record = Record(number, 1500 * 2**number, error, 1.1 * error, 7.5e-7, unresolved=1.0, comparisons=comparisons)
         action, state = after_check(state, replace(record, **fields), target)
         found.append(action.value)
@@ -57,9 +57,8 @@ def test_a_large_error_at_low_rank_may_be_a_flat_spectrum():
     assert "stalled" in actions([0.9] * 8, rows=150)
 
 
-def test_at_given_ranks_a_fit_to_noise_must_come_to_rest_for_a_while():
-    assert actions([1e-3] * 5, RANKS, move=0.1).index("stalled") == 2
-    assert actions([1e-3] * 5, RANKS, move=0.9).index("stalled") == 4
+def test_at_given_ranks_noise_is_left_to_the_scattered_fit():
+    assert actions([1e-3] * 5, RANKS) == ["refine"] * 5
 
 
 def test_a_sharp_fall_or_a_find_ends_oversampling():

@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .linalg import apply_left, left_singular, needed, norm, rank_within
 from .train import Core, Train, right_orthogonal
+
+POLISHING_PASSES = 3  # the first gains most of what TT-SVD has lost
 
 
 def rounded(train: Train, ranks: Sequence[int], tolerance: float = 0.0) -> Train:
@@ -28,6 +31,25 @@ def truncated(train: Train, ranks: Sequence[int], tolerance: float = 0.0) -> tup
         result.append(core.holding(vectors[:, :rank].unflatten(0, data.shape[:2])))
         data = apply_left(vectors[:, :rank].mH @ matrix, following.data)
     return [*result, train[-1].holding(data)], lost
+
+
+def nearest(train: Train, ranks: Sequence[int]) -> Train:
+    """Return the TT-SVD of `train` at `ranks`, moved closer to it by alternating least squares.
+
+    TT-SVD is only quasi-optimal, and at a kink it is a few percent further away.
+    """
+    result = rounded(train, ranks)
+    for _ in range(POLISHING_PASSES):
+        overlaps = [train[0].data.new_ones(1, 1)]  # of the two trains' right interfaces
+        for core, own in zip(train[:0:-1], right_orthogonal(result)[:0:-1], strict=True):
+            overlaps.append((core.data @ overlaps[-1]).flatten(1) @ own.data.flatten(1).mH)
+        result, data = [], train[0].data
+        for core, following, overlap in zip(train, train[1:], overlaps[::-1], strict=False):
+            basis = torch.linalg.qr(data.flatten(0, 1) @ overlap).Q
+            result.append(core.holding(basis.unflatten(0, data.shape[:2])))
+            data = apply_left(basis.mH @ data.flatten(0, 1), following.data)
+        result.append(train[-1].holding(data))
+    return result
 
 
 def ranks_within(spectra: Sequence[Sequence[float]], caps: Sequence[int], error: float) -> list[int]:

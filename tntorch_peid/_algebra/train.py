@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .linalg import apply_left, norm, row_products, slices_at, widened
+from .tiles import Tiles
 
 DIGIT = 4  # points; so short a mode is one or two bits of a coordinate, and no coordinate itself
 WORKSPACE = 2**22  # entries in a temporary array, where work is split to bound memory
@@ -69,15 +70,8 @@ class Core:
 
     def _advance_by_tiles(self, state: Tensor, index: Tensor) -> Tensor:
         """Rows of one index fill tiles, and each tile is one product of matrices."""
-        ordered, order = index.sort()
-        present, group, counts = ordered.unique_consecutive(return_inverse=True, return_counts=True)
-        height = max(1, min(4 * LEAST_STEP, len(index) // len(present) // 2))
-        tiles = (counts + height - 1) // height
-        gaps = tiles * height - counts
-        places = torch.arange(len(index), device=index.device) + (gaps.cumsum(0) - gaps)[group]
-        places = torch.empty_like(places).index_copy_(0, order, places)
-        owners, r = present.repeat_interleave(tiles), state.shape[1]
-        padded = state.new_zeros(len(owners) * height, r).index_copy_(0, places, state).view(-1, height, r)
+        (owners, points, places), r = Tiles.of(index, 4 * LEAST_STEP), state.shape[1]
+        padded = state.index_select(0, points).view(len(owners), -1, r)
         table = self.data.transpose(0, 1).flatten(1)
         table = table * math.sqrt(self.size) if self.basis is None else table
         step, products = max(LEAST_STEP, 4 * IN_CACHE // table.shape[1]), []

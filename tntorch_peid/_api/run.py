@@ -91,7 +91,9 @@ def run(
                 # A plan cut to the budget would pass by samples that a run without one has left in the cache.
                 free = make_task(replace(call, pace=replace(call.pace, max_evals=None)), runner, monitor)
                 with suppress(_NotCached, OverMemory), free.source.budget.watched_by(_refuse):
-                    outcome, task = solved(free), free
+                    found = solved(free)
+                    if not found.is_fitted or call.pace.max_evals < free.source.samples.count:
+                        outcome, task = found, free
             if outcome is None:
                 monitor.follow(lambda: None)
                 outcome = solved(task)

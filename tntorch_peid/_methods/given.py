@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import torch
 
-from .._algebra.canonical import Canonical
+from .._algebra.canonical import Canonical, leverage_scale
 from .._algebra.indices import distinct
 from .._algebra.linalg import needed, norm, ratio, shares
 from .._algebra.rounding import truncated
@@ -24,6 +24,7 @@ from .task import Method, Outcome, Task
 
 SURPLUS = 4  # times the parameters that stand above rounding errors, from which on an input is cut to those
 MORE_PIVOTS = 2  # times the samples that the ranks need, from which on a cross's pivots are left out
+REMOTE = 10  # the leverage scale of a pivot that weighs a hundredth of a typical row
 NOISE_ROWS = 24  # beyond twice the rank, where a matrix of samples has only noise left
 MEASURED = 1.4  # the factor by which that matrix can understate an error
 NOISE_GROWTH = 4  # times sqrt(d) times the values' noise: what a sweep reaches without averaging it out
@@ -90,11 +91,17 @@ def _error_and_noise(task: Task, given: Canonical, rank: int) -> tuple[float, fl
 
 
 def _with_useful_pivots(task: Task, given: Canonical) -> Task:
-    """Without the cross's pivots, if they are far more than the target needs."""
-    target, shape = task.target, task.source.grid.shape
+    """Return the task without the cross's pivots, if they are far more than the target needs, or mostly remote.
+
+    Over many modes, a cross picks nearly all in a corner. They then take the places of rows that stand for the bulk.
+    """
+    target, shape, pivots = task.target, task.source.grid.shape, task.cross_pivots
     wanted = list(map(min, _above(given, NEAR * target.eps) if target.eps else ranks_of(given.left), target.ranks))
-    is_far_more = parameters(shape, ranks_of(given.left)) > MORE_PIVOTS * parameters(shape, wanted)
-    return replace(task, cross_pivots=None) if task.source.journal.decide("far more", is_far_more) else task
+    is_useless = parameters(shape, ranks_of(given.left)) > MORE_PIVOTS * parameters(shape, wanted)
+    if pivots is not None and pivots.left:
+        sides = given.interfaces(*([rows.to(task.source.grid.device) for rows in side] for side in pivots))
+        is_useless |= float(torch.cat([leverage_scale(side) for pair in sides for side in pair]).median()) > REMOTE
+    return replace(task, cross_pivots=None) if task.source.journal.decide("far more", is_useless) else task
 
 
 def _advise(task: Task, outcome: Outcome, eps: float) -> None:

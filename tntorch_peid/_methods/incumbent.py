@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._algebra.canonical import Canonical
-from .._algebra.linalg import norm, ratio
 from .._algebra.rounding import rounded, truncated
-from .._algebra.train import Train, constant, highest_rank, ranks_of, right_orthogonal, root_mean_square
+from .._algebra.train import Train, constant, highest_rank, ranks_of, right_orthogonal
 from .._source.budget import Reserve
-from .check import MARGIN, Check, difference
+from .check import MARGIN, Check
 from .stop import Stop
 from .target import SAFE_SHARE
 from .task import Outcome, Task
@@ -25,7 +24,6 @@ class Comparison(NamedTuple):
 
     gain: float  # the earlier error over the present one
     standard_error: float  # of `gain`
-    move: float  # the distance of the two trains, over the present error
 
 
 @dataclass(frozen=True)
@@ -66,8 +64,7 @@ class Incumbent:
         assert self.train is not None
         before, now = check.errors(earlier, self.train)
         gain, z_score = before / now if now else 1.0, abs(check.z_score(self.train, earlier))
-        move = ratio(root_mean_square(difference(self.train, earlier)), float(norm(check.residual(self.train))))
-        return Comparison(gain, abs(gain - 1) / z_score if z_score else 0.0, move)
+        return Comparison(gain, abs(gain - 1) / z_score if z_score else 0.0)
 
     def trimmed(self, check: Check) -> Incumbent:
         """At lower ranks while the check finds room: what is dropped can be the unrounded train's own error."""

@@ -22,6 +22,12 @@ SAFE_SHARE = 0.9  # of eps; the rest is for the check's own uncertainty
 BOLD_SHARES = 0.7, 0.85, 1.0, 1.15, 1.3  # of eps, that cuts may drop if a check agrees; a step is about one rank
 SURPRISE = 15  # the largest of many ordinary errors is up to about ten times their root mean square
 ROWS_PER_RANK = 3  # of a fit to noise, which then amplifies that by a fifth; rounding removes most of it
+# The factor by which twice the samples must lower the error, for the work towards an eps to go on. Noise gains less,
+# and a jump across the axes, the slowest true convergence, gains 1.2.
+WORTHWHILE = 1.1
+# The factor by which the error must fall, within what factor of the samples, for more rank to be the cure. A smaller
+# fall can be the check's own scatter.
+PROGRESS = 1.15, 8
 SPARE_ROWS = 2  # the fewest beyond the rank, with which a sweep can tell that a spectrum has ended
 LEAST_SAMPLES = 2000  # a function that looks simple, or noisy, after fewer may only have been missed
 # A flat spectrum looks like noise until its rank is reached, so an error above a quarter is given up to this rank.
@@ -41,16 +47,6 @@ class Target(ABC):
     @abstractmethod
     def promises_eps(self) -> bool:
         """Whether it is `eps` that was asked for. If not, the result has exactly `ranks`."""
-
-    @property
-    @abstractmethod
-    def worthwhile(self) -> float:
-        """The factor by which twice the samples must lower the error, for the work to go on."""
-
-    @property
-    @abstractmethod
-    def patience(self) -> tuple[float, float]:
-        """The factor by which the error must fall, within what factor of the samples, for more rank to be the cure."""
 
     @property
     @abstractmethod
@@ -91,11 +87,7 @@ class Target(ABC):
 
     def may_be_flat(self, error: float, rank: int) -> bool:
         """Whether an `error` that does not fall can still come from a tensor whose ranks are above `rank`."""
-        return error > LARGE_ERROR and rank < max([min(LARGE_RANK, 2 * max(self.ranks)), *self.least_ranks])
-
-    def is_at_rest(self, move: float) -> bool:
-        """Whether a fit to noise may be final, if twice the samples have moved it by this share of its error."""
-        return True
+        return error > LARGE_ERROR and rank < min(LARGE_RANK, 2 * max(self.ranks))
 
     def is_met_by(self, error: float) -> bool:
         return self.promises_eps and error <= self.eps
@@ -121,17 +113,11 @@ def _cut(unrounded: Canonical, ranks: Sequence[int]) -> tuple[Train, float]:
 
 class Ranks(Target):
     promises_eps = False
-    worthwhile = 1.025  # on noise the excess over the best error is then about as much
-    patience = 1.5, 3  # oversampling reaches the best train of given ranks too, and sooner
     tightness = 0.35  # with more, half of the smooth functions fail their first check
     tightenings = 2  # the ranks force most rows anyway, so a step too far costs less than another check
 
     def likely_ranks(self, unrounded: Train | None) -> list[int]:
         return self.ranks
-
-    def is_at_rest(self, move: float) -> bool:
-        # The move's square holds the excess of both fits over the best train, and needs no sample to be sharp.
-        return math.hypot(1, move) < self.worthwhile**2
 
     def cut(self, unrounded: Canonical, unrounded_error: float) -> tuple[Train, float]:
         return _cut(unrounded, self.ranks)
@@ -142,8 +128,6 @@ class Ranks(Target):
 
 class Accuracy(Target):
     promises_eps = True
-    worthwhile = 1.1  # noise gains less; a jump across the axes, the slowest true convergence, gains 1.2
-    patience = 1.15, 8  # a smaller fall can be the check's own scatter
     tightness = 0.7  # many functions then pass their first check, and the others come close
     tightenings = 1  # the tolerance decides every row, and no row is ever given up
 

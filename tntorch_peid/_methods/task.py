@@ -16,6 +16,7 @@ from .._algebra.train import Train, constant, feasible_ranks, highest_rank, rank
 from .._source.grid import Grid
 from .._source.patch import Patch, Selection
 from .._source.source import Fibres, Source
+from .allowance import Allowance
 from .pace import Pace
 from .stop import Stop
 from .target import UNLIMITED, Spectra, Target
@@ -68,12 +69,18 @@ class Outcome:
     noise: float = 0.0  # of the values, relative, if a regression has estimated it
     is_complete: bool = False  # whether it was planned for its budget, as a regression is, and not cut short by it
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the scattered fit has run, which a larger `max_evals` takes further."""
+        return any(item["result"] == Action.FIT.value for item in self.history)
+
 
 class Action(Enum):
     """What follows a check. The values appear in `info["history"]`."""
 
     REFINE = "refine"  # lower the bond tolerance, and make pivots of the worst points
     OVERSAMPLE = "oversample"  # the same, but with more rows in place of more rank
+    FIT = "scattered fit"  # at given ranks: a round of that, in place of further sweeps
     CONVERGED = "converged"  # stop, unless a search finds something
     STALLED = "stalled"  # the same, short of the tolerance
     STALLED_AGAIN = "stalled again"  # the finds of the last stall have brought nothing
@@ -138,6 +145,7 @@ class Task:
     earlier: Outcome | None = None  # of the run whose samples the source holds
     may_have_moved: bool = False  # whether the function may have changed since that run
     guess: Callable[[Tensor], Tensor] | None = None  # the entries at (P, d) points that have failed
+    allowance: Allowance | None = None  # at given ranks
 
     @property
     def state(self) -> Any:

@@ -133,7 +133,7 @@ class Control:
         if self._widths is None or len(sampled) >= self._room[bond]:
             return UNLIMITED
         signal = needed(sampled, self._noise)
-        return max(self._target.least_ranks[bond], signal, int(self._widths[bond]) // ROWS_PER_RANK)
+        return max(signal, int(self._widths[bond]) // ROWS_PER_RANK)
 
     def _descend_to(self, bond_tolerance: float) -> None:
         self.bond_tolerance = max(self._final, bond_tolerance)

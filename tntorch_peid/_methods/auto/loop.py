@@ -14,6 +14,7 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
+from ..allowance import OverAllowance
 from ..check import Proposal, difference, least_error
 from ..incumbent import Incumbent
 from ..misfits import Sampled
@@ -58,6 +59,8 @@ class Run:
         """To the end; or None if `pause` holds after a sweep, and then it can be called again."""
         try:
             return self._loop(pause)
+        except OverAllowance:
+            return self.outcome(Stop.STALLED)
         except OverBudget:
             return self._cut_short(Stop.MAX_EVALS)
         except OverMemory:
@@ -78,6 +81,8 @@ class Run:
             self._note("check", action.value)
             if self._follow_hints(record):
                 self._state = stopping.after_find(self._state)
+            elif self._favours_fit(record) and action is Action.REFINE:
+                return self.outcome(Stop.STALLED)
             elif action in (Action.REFINE, Action.OVERSAMPLE):
                 self._refine(record)
             elif action is Action.STALLED_AGAIN:
@@ -131,8 +136,10 @@ class Run:
         return ranks and self._incumbent.reserved(ranks)
 
     def _keeping(self, check: bool) -> AbstractContextManager[None]:
-        """The gradient stays affordable, and perhaps the next check."""
-        return self._budget.keeping(self._validation.size * check, self._likely_ranks)
+        """The gradient stays affordable, and perhaps the next check. So does a scattered fit, after the first sweep."""
+        allowance, size = self._task.allowance, self._validation.size
+        fit = allowance.kept_at_first if allowance is not None and self._train is None else 0
+        return self._budget.keeping(size * check + fit, self._likely_ranks)
 
     def _whole_grid_is_near(self) -> bool:
         """Whether the rest of the grid costs no more than what was spent, or than a check and a search would."""
@@ -168,6 +175,7 @@ class Run:
         due, self._state = stopping.after_sweep(
             self._state, self._source.samples.count, self._control.tail, self._control.settled
         )
+        due = due or (task.allowance is not None and task.allowance.is_due)
         return due and not (first and counts is not None and task.start is None)  # its rows were chosen blind
 
     def _estimate(self, count: int | None = None) -> Estimate:
@@ -206,6 +214,10 @@ class Run:
             rows=max(self._skeleton.widths),
             comparisons={number: incumbent.compared_with(check, train) for number, train in kept.items()},
         )
+
+    def _favours_fit(self, record: Record) -> bool:
+        allowance, tolerance = self._task.allowance, self._target.tolerance(self._unrounded.spectra)
+        return allowance is not None and allowance.favours_fit(record.error, tolerance)
 
     def _follow_hints(self, record: Record) -> bool:
         with self._keeping(check=True):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from ..check import HALVED
 from ..incumbent import Comparison
-from ..target import LEAST_SAMPLES, SAFE_SHARE, Target
+from ..target import LEAST_SAMPLES, PROGRESS, SAFE_SHARE, WORTHWHILE, Target
 from ..task import Action
 
 NO_NOISE = 10  # oversampling cannot lower the error of noise by this factor
@@ -73,12 +73,14 @@ def after_sweep(state: State, samples: int, tail: float, settled: bool) -> tuple
 
 def after_check(state: State, record: Record, target: Target) -> tuple[Action, State]:
     enough = _is_enough(state, record, target)
+    if not target.promises_eps:  # at given ranks, the scattered fit takes over from sweeps that converge slowly
+        return Action.CONVERGED if enough else Action.REFINE, state
     flat = target.may_be_flat(record.error, record.rows)
     like_noise = record.dense and not flat and record.error <= record.unresolved
-    state = _with_progress(state, record, target, like_noise)
+    state = _with_progress(state, record, like_noise)
     if enough:
         return Action.CONVERGED, replace(state, stalled_at=None)
-    if flat or not _has_stalled(state, record, target, like_noise):
+    if flat or not _has_stalled(state, record, like_noise):
         return Action.OVERSAMPLE if state.oversampling else Action.REFINE, replace(state, stalled_at=None)
     return Action.STALLED if state.stalled_at is None else Action.STALLED_AGAIN, replace(
         state, stalled_at=record.number
@@ -97,9 +99,9 @@ def _is_enough(state: State, record: Record, target: Target) -> bool:
     return met or (record.error <= record.rounding_error and record.gain < HALVED)
 
 
-def _with_progress(state: State, record: Record, target: Target, like_noise: bool) -> State:
+def _with_progress(state: State, record: Record, like_noise: bool) -> State:
     """If more samples have hardly lowered the error, the cure is more rows for each direction, and not more rank."""
-    (then, earlier), (factor, span) = state.progress, target.patience
+    (then, earlier), (factor, span) = state.progress, PROGRESS
     then, this = max(then, LEAST_SAMPLES), (record.number, record.samples)
     # The last steps to the tolerance are short by design, and say little of noise.
     span = (2 if like_noise else span) * (2 if record.error < HALVED * record.tolerance else 1)
@@ -116,17 +118,13 @@ def _with_progress(state: State, record: Record, target: Target, like_noise: boo
     return state
 
 
-def _has_stalled(state: State, record: Record, target: Target, like_noise: bool) -> bool:
-    """Whether, with rows to spare, twice the samples have brought no gain that the target finds worthwhile."""
-    span = 2 if like_noise else min(SPARSE_SPAN, target.patience[1])
+def _has_stalled(state: State, record: Record, like_noise: bool) -> bool:
+    """Whether, with rows to spare, twice the samples have brought no worthwhile gain."""
+    span = 2 if like_noise else SPARSE_SPAN
     earlier = [number for number, samples in state.oversampled if span * samples <= record.samples]
     baseline = state.stalled_at if state.stalled_at is not None else earlier[-1] if earlier else None
     if baseline is None:
         return False
-    gain, standard_error, move = record.comparisons[baseline]
-    # At equal singular values a fit to noise never comes to rest, so the wait for that is bounded.
-    young = state.oversampling and record.samples < 2 * SPARSE_SPAN * state.oversampled[0][1]
-    if like_noise and young and not target.is_at_rest(move):
-        return False
+    gain, standard_error = record.comparisons[baseline]
     # More samples do not make a fit to noise worse, so a loss only shows that the check has too few points.
-    return (max(1.0, gain) if like_noise else gain) + standard_error < target.worthwhile
+    return (max(1.0, gain) if like_noise else gain) + standard_error < WORTHWHILE

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..check import HALVED
-from ..target import LARGE_RANK, SAFE_SHARE, SURPRISE, Target
+from ..target import LARGE_RANK, PROGRESS, SAFE_SHARE, SURPRISE, WORTHWHILE, Target
 from ..task import Action
 from .candidate import Candidate
 
@@ -53,7 +53,7 @@ class Control:
 
         A tail that stands still is noise if rounding or scatter explains it, or if it does so at many columns.
         """
-        stands_still = tail * self.target.patience[0] > self.tail > 0
+        stands_still = tail * PROGRESS[0] > self.tail > 0
         if stands_still and (columns >= self.noise_columns or tail <= max(SURPRISE * self.rounding_error, scatter)):
             return replace(self, tail=tail, noise=tail, spare=max(NOISE_SPARE, columns))
         return replace(self, tail=tail)
@@ -62,9 +62,9 @@ class Control:
         """`gain` is the error of the best train before, over that of the `latest`. Outliers become anchors."""
         error, bound, enough, target = latest.error, latest.bound, latest.enough, self.target
         if self.oversamples:
-            gains = gain >= target.worthwhile and error < CHECKS_DIFFER * self.least_error
+            gains = gain >= WORTHWHILE and error < CHECKS_DIFFER * self.least_error
         else:
-            gains = error * target.patience[0] < self.least_error
+            gains = error * PROGRESS[0] < self.least_error
         state = replace(
             self, enough=enough, least_error=min(error, self.least_error), idle=0 if gains else self.idle + 1
         )
@@ -74,11 +74,11 @@ class Control:
             return Action.CONVERGED, state
         if is_rounding and not target.promises_eps and (is_slow or error <= self.rounding_error / SURPRISE):
             return Action.CONVERGED, state
-        if state.idle >= (1 if self.oversamples else IDLE_CHECKS):
-            again = error * target.worthwhile > self.stalled_at
+        if target.promises_eps and state.idle >= (1 if self.oversamples else IDLE_CHECKS):
+            again = error * WORTHWHILE > self.stalled_at
             action = Action.CONVERGED if is_rounding else Action.STALLED_AGAIN if again else Action.STALLED
             return action, replace(state, stalled_at=error)
-        if self.oversamples or is_rounding:
+        if target.promises_eps and (self.oversamples or is_rounding):
             return Action.OVERSAMPLE, replace(state, noise=self.noise or error, spare=max(NOISE_SPARE, 2 * self.spare))
         spare = state.spare + max(MORE, state.spare // 2 * (state.idle > 0))
         return Action.REFINE, replace(state, spare=spare, tightness=self.tightness / (1 if has_outliers else 2))

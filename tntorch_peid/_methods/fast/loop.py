@@ -20,10 +20,12 @@ from ..._source.blocks import Blocks
 from ..._source.budget import Reserve, parameters
 from ..._source.direct import DirectSource
 from ..._source.domain import TrainsDomain
+from ..allowance import OverAllowance
 from ..check import HALVED, WORST_POINTS, Check
 from ..incumbent import Incumbent
 from ..search.ascent import large_value
 from ..stop import Stop
+from ..target import WORTHWHILE
 from ..task import Action, Outcome, Task, entry, judged
 from ..whole_grid import whole_grid
 from .candidate import Candidate
@@ -43,6 +45,8 @@ def fast(task: Task) -> Outcome:
     task.monitor.follow(run.preview)
     try:
         return run.to_the_end()
+    except OverAllowance:
+        return run.outcome(Stop.STALLED)
     except OverBudget:
         return run.cut_short(Stop.MAX_EVALS)
     except OverMemory:
@@ -77,7 +81,7 @@ class Run:
         return self._unchecked is not None or self._best is not None
 
     def to_the_end(self) -> Outcome:
-        source, target = self._source, self._target
+        source, target, allowance = self._source, self._target, self._task.allowance
         if self._whole_grid_is_within(SMALL_GRID) or len(self._fusion.groups) == 1:
             return self._of_whole_grid()
         anchors = self._first_anchors()
@@ -89,14 +93,17 @@ class Run:
             with self._keeping(check=True):
                 swept = sweeper.next(control)
             self._unchecked = Candidate(self._task, self._fusion, swept.train, swept.chooser.backward)
-            scatter = self._scatter if swept.tail and control.tail else 0.0
-            control = control.after_sweep(swept.tail, swept.most_columns, scatter)
-            if swept.tail:
+            if allowance is None:
+                scatter = self._scatter if swept.tail and control.tail else 0.0
+                control = control.after_sweep(swept.tail, swept.most_columns, scatter)
+            if swept.tail and not (allowance and allowance.is_due):
                 continue
             latest, gain = self._measure(self._unchecked)
             anchors = outliers(latest, self._check, WORST_POINTS * (not control.oversamples))
             action, control = control.after_check(latest, gain, len(anchors) > 0)
             self._note("check", action.value, latest.train, latest.error)
+            if allowance and allowance.favours_fit(latest.error, latest.enough) and action is Action.REFINE:
+                return self.outcome(Stop.STALLED)
             if action not in (Action.REFINE, Action.OVERSAMPLE):
                 if not len(anchors := self._finds(swept, missed)):
                     return self._finish(Stop.PRECISION if action is Action.CONVERGED else Stop.STALLED)
@@ -173,7 +180,7 @@ class Run:
         if best is not None and latest.bound > latest.enough and HALVED * latest.error > best.error:
             best = best.judged_by(check)
             gain = best.error / latest.error
-        self._best = best = latest if best is None or gain * self._target.worthwhile > 1 else best
+        self._best = best = latest if best is None or gain * WORTHWHILE > 1 else best
         self._check, self._unchecked, self._checks = check, None, self._checks + 1
         self._task.monitor.show_error(best.error)
         return latest, gain

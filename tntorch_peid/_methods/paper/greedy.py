@@ -32,6 +32,7 @@ from .sweep import Bonds, Half, Meeting, column_basis
 ROOK_STEPS = 5  # most searches settle in two
 SIZE_POINTS = 100  # for the norm that sets the first threshold; a failed check corrects it
 YOUNG = 8  # pivots; the error of a smaller cross is too erratic to be called stalled
+GAINS = 1.05, 1.21  # by which four times the samples must lower the error: at given ranks, and towards an eps
 CHECK_AGAIN = 1.5  # the growth of the largest rank after which a cross that still grows is checked for noise
 
 
@@ -160,7 +161,7 @@ def _converge(task: Task, state: _Cross) -> Outcome:
         check = Check(task, [train]).of_usual_size()
         error, ranks = check.errors(train)[0], ranks_of(train)
         history.append(entry(source, "check", error, train, "refine" if grew or error > eps else "converged"))
-        if error * target.worthwhile**2 < least_error:
+        if error * GAINS[target.promises_eps] < least_error:
             gained_at, least_error = max(YOUNG, most), error
         stalled = most >= 2 * gained_at and not target.may_be_flat(error, most)  # four times the samples
         if grew and not stalled:

@@ -106,7 +106,9 @@ class Search:
             points = points[order[new]]
             if len(points):
                 self._last = scene.train, float(errors[new][0]), len(points)
-                self.missed(ratio(self._last[1], scene.ordinary * scene.train.size))
+                self.missed(miss := ratio(self._last[1], scene.ordinary * scene.train.size))
+                if self._task.allowance is not None and miss > SURPRISE**2:
+                    self._task.allowance.renew()
         return self._source.journal.replay("finds", points)
 
     def _calibrate(self, scene: Scene) -> None:

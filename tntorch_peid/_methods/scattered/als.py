@@ -1,0 +1,170 @@
+"""Alternating least squares on scattered points, with shrinkage of each core's mode.
+
+The residuals are computed once in double precision. Their corrections need few digits, and are in single precision.
+"""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse
+from ..._algebra.train import Core, Train, right_orthogonal
+from ..._source.source import Source
+from .design import Batch
+from .points import KEPT_MODES, Interface, by_tile, matrices, single, squares
+
+MOST_PASSES = 10
+PASS_GAIN = 1.03  # the factor by which a pass must lower the residual for another to follow
+UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
+LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
+
+
+class Fit(NamedTuple):
+    train: Train
+    residual: float  # the root mean square, at the points that were fitted
+    worst: Tensor  # (1, d): the point with the largest weighted residual
+
+
+def require_memory(source: Source, ranks: Sequence[int], count: int) -> None:
+    """Raise OverMemory unless a train of these `ranks` can be fitted to `count` points."""
+    modes, outputs = len(source.grid.sizes), source.grid.outputs or 1
+    stored = min(modes, KEPT_MODES) + (modes // KEPT_MODES).bit_length() + 1
+    each = stored * (max(ranks) * min(outputs, ranks[-1]) + 6) + 6 * outputs + modes // 2
+    source.memory.require("Lower the ranks", interfaces=count * each)
+
+
+def fitted(train: Train, batches: Sequence[Batch]) -> Fit:
+    """Return the train of the same ranks that fits the `batches`, from this one as the start."""
+    # A single output is a mode of size 1, so that the last core is always that of the outputs.
+    has_outputs = len(train) > batches[0].points.modes
+    cores = right_orthogonal(train if has_outputs else [*train, Core(train[0].data.new_ones(1, 1, 1))])
+    residuals = [_residual(cores, batch) for batch in batches]
+    unit = _root_mean_square(residuals)
+    residuals, size = [single(own / (unit or 1)) for own in residuals], 1.0
+    for _ in range(MOST_PASSES if unit else 0):
+        cores = right_orthogonal(_one_pass(cores, batches, residuals, unit))
+        before, size = size, _root_mean_square(residuals)
+        if size * PASS_GAIN > before:
+            break
+    batch, own = max(zip(batches, residuals, strict=True), key=lambda pair: float(pair[1].abs().max()))
+    point, output = torch.unravel_index(own.abs().argmax(), own.shape)
+    worst = torch.cat([batch.points.columns[:, point].long(), output[None]])[None, : len(train)]
+    return Fit(cores if has_outputs else [*cores[:-2], Core(cores[-2].data * cores[-1].data)], size * unit, worst)
+
+
+def _root_mean_square(parts: Sequence[Tensor]) -> float:
+    return math.hypot(*(float(norm(part)) for part in parts)) / math.sqrt(sum(part.numel() for part in parts))
+
+
+def _weighted(left: Interface, batch: Batch) -> Tensor:
+    """Return the interface before the outputs' core as a (P, r) matrix, times the weights."""
+    return left.directions[:, :, 0].T * (left.lengths * batch.weights)[:, None]
+
+
+def _residual(cores: Train, batch: Batch) -> Tensor:
+    """Return the weighted (P, outputs) residual of a right-orthogonal train."""
+    size = norm(cores[0].data).clamp_min(torch.finfo(torch.float64).tiny)  # whose square may be out of range
+    slices = [matrices(cores[0]) / size, *map(matrices, cores[1:-1])]
+    (left,) = collections.deque(batch.points.left_interfaces(slices), maxlen=1)
+    return batch.values - _weighted(left, batch) @ (size * cores[-1].slices()[:, :, 0])
+
+
+def _one_pass(cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor], unit: float) -> Train:
+    """Improve each core of a right-orthogonal train in turn, and return them. The `residuals`, in `unit`, follow."""
+    slices, outputs = [single(matrices(core)) for core in cores[:-1]], single(cores[-1].slices()[:, :, 0])
+    # The other cores can only change the part of a residual that lies in the span of the outputs' core.
+    projected = [own @ outputs.mH / outputs.shape[1] for own in residuals]
+    systems = [_System(batch, slices, own) for batch, own in zip(batches, projected, strict=True)]
+    result, data = [], cores[0].data
+    for following in cores[1:]:
+        scale = math.sqrt(data.shape[1]) / unit  # from a core's data to its slices
+        change = _change(data.transpose(0, 1) * scale, systems)
+        q, r = torch.linalg.qr((data + change.transpose(0, 1) / scale).flatten(0, 1))
+        result.append(Core(q.unflatten(0, data.shape[:2])))
+        data = apply_left(r, following.data)
+        change, orthonormal = single(change), single(matrices(result[-1]))
+        for system in systems:
+            system.move_on(change, orthonormal)
+    for own, before, system in zip(residuals, projected, systems, strict=True):
+        own += (system.residual - before) @ outputs
+    lefts = [_weighted(system.left, batch) for system, batch in zip(systems, batches, strict=True)]
+    gram = torch.stack([left.mH @ left for left in lefts]).sum(0)
+    moments = torch.stack([left.mH @ own.to(left.dtype) for left, own in zip(lefts, residuals, strict=True)]).sum(0)
+    change = pseudo_inverse(gram, torch.finfo(torch.float32).eps) @ moments
+    for own, left in zip(residuals, lefts, strict=True):
+        own -= left @ change
+    return [*result, Core(data + change[:, :, None] * (unit / math.sqrt(data.shape[1])))]
+
+
+def _change(slices: Tensor, systems: Sequence[_System]) -> Tensor:
+    """Return the change of the next core's (n, r, r') `slices`: a step of steepest descent for each, and shrinkage.
+
+    Leverage sampling makes each slice's normal equations nearly the identity, so one step nearly solves them.
+    """
+    gradient, curvature = single(torch.zeros_like(slices)), torch.zeros(len(slices), device=slices.device)
+    spread = sum(system.add_gradient(gradient) for system in systems)
+    for system in systems:
+        system.add_curvature(gradient, curvature)
+    step = gradient * (squares(gradient).sum((1, 2)) / curvature).nan_to_num_(0.0, 0.0)[:, None, None]
+    count = sum(len(system.residual) for system in systems)
+    variance = UNDERSTATED * spread * len(slices) / (count**2 * slices[0].numel())
+    return step - _noise_in((slices + step).flatten(1), variance).view(slices.shape)
+
+
+def _noise_in(matrix: Tensor, variance: float) -> Tensor:
+    """Return what Gavish and Donoho's optimal shrinkage takes from a matrix that has white noise of this `variance`.
+
+    The slices of a core mostly span far fewer than n directions, but the error of sampling fills all.
+    """
+    (n, m), (vectors, values) = matrix.shape, left_singular(matrix)
+    noise = variance / values.square()
+    kept = ((1 - (n + m) * noise).clamp_min(0).square() - 4 * n * m * noise.square()).clamp_min(0).sqrt()
+    return vectors * (1 - kept.nan_to_num(0.0).clamp_min(LEAST_KEPT)) @ (vectors.mH @ matrix)
+
+
+class _System:
+    """One batch's least squares, for one core after another."""
+
+    def __init__(self, batch: Batch, slices: Sequence[Tensor], residual: Tensor) -> None:
+        self._batch, self._mode, self._rights = batch, 0, batch.points.right_interfaces(slices)
+        self.left = Interface.identity(1, batch.points.tiles(0), residual)
+        self.residual = residual  # (P, columns of the right interfaces)
+
+    def add_gradient(self, gradient: Tensor) -> float:
+        """Add the points' terms to the next core's (n, r, r') `gradient`, and return the sum of their squared norms."""
+        tiles, right = self._batch.points.tiles(self._mode), next(self._rights)
+        weights = torch.zeros_like(right.lengths).scatter_(0, tiles.places, self._batch.weights)  # 0 at the padding
+        self._right, self._scales = right.directions, (weights * self.left.lengths * right.lengths).float()[:, None]
+        terms = _summed(self._right.conj() * (self.residual.index_select(0, tiles.points) * self._scales))
+        gradient.index_add_(0, tiles.indices, by_tile(self.left.directions, tiles).conj() @ by_tile(terms, tiles).mT)
+        return float(torch.vdot(terms.flatten(), terms.flatten()).real)
+
+    def add_curvature(self, direction: Tensor, curvature: Tensor) -> None:
+        """Add the squared norm of the change that each slice of `direction` makes to the (n,) `curvature`."""
+        indices = self._batch.points.tiles(self._mode).indices
+        curvature.index_add_(0, indices, squares(self._image(direction)).view(len(indices), -1).sum(1).to(curvature))
+
+    def move_on(self, change: Tensor, orthonormal: Tensor) -> None:
+        """Take the core's `change` into the residual, and its `orthonormal` factor into the left interface."""
+        points, k = self._batch.points, self._mode
+        self.residual = self.residual - self._image(change).index_select(0, points.tiles(k).places)
+        self.left, self._mode = points.advanced(self.left, orthonormal.mT, k, k + 1), k + 1
+        del self._right
+
+    def _image(self, slices: Tensor) -> Tensor:
+        """Return the weighted (places, columns) entries of the train that has these (n, r, r') slices."""
+        tiles = self._batch.points.tiles(self._mode)
+        product = slices.index_select(0, tiles.indices).mT @ by_tile(self.left.directions, tiles)
+        entries = (product[..., None] * by_tile(self._right, tiles).view(*product.shape, -1)).sum(1)
+        return entries.flatten(0, 1) * self._scales
+
+
+def _summed(columns: Tensor) -> Tensor:
+    """Return the sum over the last axis. Torch's is slow on an axis of size 1."""
+    return columns if columns.shape[-1] == 1 else columns.sum(-1)
