@@ -25,6 +25,7 @@ from . import (
     random_traps,
     refine_in_loops,
     regression,
+    rough_functions,
     seconds_against_peers,
     studies,
     surrogates_against_peers,
@@ -33,6 +34,7 @@ from . import (
 
 FILES = {
     fixed_ranks: "smooth rough six",
+    rough_functions: "scattered scattered_growth",
     evaluations_against_peers: "field traps tightening",
     published_counts: "surrogates",
     budgets: "equal_cost budget",

@@ -6,7 +6,6 @@ import multiprocessing
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 from statistics import median
 
@@ -25,19 +24,16 @@ def growth(seeds: int) -> None:
     """What ten times the mode size, or the dimension, costs on the Hilbert tensor. All seeds refine one cross."""
 
     def costs(d: int, n: int, rank: int) -> list[float]:
-        case, found = Case("", *problems.hilbert(d, n), [rank] * (d - 1)), []
-        start = measure(case.start, 0)
-        for own in (start, replace(start, info=None)):
-            runs = [refined(own, seed, **case.source) for seed in range(min(seeds, 3))]
-            found += [median(run.evaluations for run in runs), median(run.seconds for run in runs)]
-        return found
+        start = measure(Case("", *problems.hilbert(d, n), [rank] * (d - 1)).start, 0)
+        runs = [refined(start, seed) for seed in range(min(seeds, 3))]
+        return [median(run.evaluations for run in runs), median(run.seconds for run in runs)]
 
     def row(small: tuple[int, int], large: tuple[int, int], rank: int) -> list[object]:
         ratios = (b / a for a, b in zip(costs(*small, rank), costs(*large, rank), strict=True))
         return [f"{small} to {large}", rank, *ratios]
 
     steps = [((10, 200), (10, 2000), 8), *(((10, 20), (100, 20), rank) for rank in (3, 5, 8, 12))]
-    header = ["(d, n)", "rank", "evaluations", "time", "without info: evaluations", "without info: time"]
+    header = ["(d, n)", "rank", "evaluations", "time"]
     table("growth", header, (row(*step) for step in steps))
 
 

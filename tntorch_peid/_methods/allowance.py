@@ -19,15 +19,16 @@ FIRST_ROUND, LEAST_FIT, MOST_FIT = 2, 8, 32  # points of the fit, for each param
 
 
 class Terms(NamedTuple):
-    """Those of a method. The counts are evaluations for each parameter of the result."""
+    """Those of a method. The first three are evaluations for each parameter of the result."""
 
     first: int  # that the sweeps take before they are judged
     sweeps: int  # within which they must be likely to converge
     total: int  # the promise to the user
+    least_round: int  # evaluations in all; on a small jump, two smaller rounds can agree and both be poor
     excess: float  # over the best error, at which the fit may end
 
 
-AUTO_TERMS, FAST_TERMS = Terms(2, 20, 32, 0.025), Terms(16, 80, 300, 0.12)
+AUTO_TERMS, FAST_TERMS = Terms(2, 20, 32, 0, 0.025), Terms(16, 80, 300, 12_000, 0.12)
 
 
 class OverAllowance(Exception):
@@ -46,7 +47,7 @@ class Allowance:
         self._first, self._total = max(terms.first * size, least // 4), max(terms.total * size, least)
         self._sweeps, self._most_fit = self._total * terms.sweeps / terms.total, max(MOST_FIT * size, least)
         self.first_round = max(FIRST_ROUND * size, MOST_SAMPLES)  # a regression makes more of fewer points
-        self.excess = terms.excess
+        self.terms = terms
         self.renew()
 
     def renew(self) -> None:

@@ -28,6 +28,7 @@ from .features import with_features
 
 EXCESS_ON_BUDGET = 0.005  # over the best error, at which a fit with `max_evals` may end
 FOR_POINTS = 0.85  # of the fit's allowance; its check and its search take the rest
+DIRECTIONS = 4  # times the rank; about so many would bring the sweeps near the best train of a ReLU network
 LEAST_GROWTH = 0.1  # of the points so far, for which another round is made
 
 
@@ -69,7 +70,7 @@ class _Run:
     def __init__(self, task: Task, allowance: Allowance, swept: Outcome) -> None:
         self._task, self._source, self._ranks = task, task.source, task.target.ranks
         self._allowance, self._swept, self._has_budget = allowance, swept, task.pace.max_evals is not None
-        self._excess = EXCESS_ON_BUDGET if self._has_budget else allowance.excess
+        self._excess = EXCESS_ON_BUDGET if self._has_budget else allowance.terms.excess
         self._history, self._check, self._best = list(swept.history), Check(task), Incumbent.of(task)
 
     def to_the_end(self) -> Stop:
@@ -106,13 +107,14 @@ class _Run:
         """
         task, source, allowance = self._task, self._source, self._allowance
         pace = replace(task.pace, least_check=max(task.pace.least_check, CHECK_POINTS))
-        checked = pace.check(4 * allowance.first_round)
+        checked = int(min(pace.check(4 * allowance.first_round), allowance.affordable / 4))
         allowed = allowance.affordable - checked if self._has_budget else FOR_POINTS * allowance.for_fit
         batches: list[Batch] = []
         gains: list[float] = []
         cut, held = nearest(start, self._ranks), 0
         while True:
-            count = int(max(1, min(pace.filled(max(held, allowance.first_round)), allowed - held)))
+            wanted = pace.filled(max(held, allowance.first_round, allowance.terms.least_round))
+            count = int(max(1, min(wanted, allowed - held)))
             guide = self._widened(start, [rank + len(gains) for rank in self._ranks])
             require_memory(source, ranks_of(guide.left), held + count)
             batches += sampled(task, guide, count)
@@ -166,7 +168,9 @@ class _Run:
         best = self._best.outcome(self._check, reason)
         # The sweeps' checks were drawn where the input is wrong, so their estimate of its error is the sharper one.
         before = best.error_before if best.train is self._best.input else outcome.error_before
-        return replace(outcome, train=best.train, error=best.error, error_before=before)
+        # The gradient takes its rows by the spectra, and those of the sweeps have ended too soon.
+        spectra = [[1.0] * (DIRECTIONS * rank) for rank in self._ranks]
+        return replace(outcome, train=best.train, error=best.error, error_before=before, spectra=spectra)
 
 
 def _gain(earlier: Train, later: Train, train: Train, error: float) -> float:

@@ -1,0 +1,316 @@
+"""Runs at given ranks on kinks, jumps and noise: their evaluations, and their error against TT-SVD's."""
+
+import functools
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from cases import judge, rough
+from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, problems
+from tntorch_peid._algebra.rounding import nearest
+from tntorch_peid._algebra.train import from_cores
+from tntorch_peid._methods.scattered.loop import remaining_excess
+
+from ..support import (
+    Counted,
+    adaptive,
+    all_distinct,
+    at,
+    axes,
+    best,
+    cross,
+    dense,
+    distance,
+    equal,
+    error,
+    failing_after,
+    full,
+    ranks,
+    same_cross,
+    unwarned,
+)
+
+GRID, RANK, PARAMETERS = [torch.linspace(0, 1, 36, dtype=torch.float64)] * 4, 5, 36 * (2 * 25 + 2 * 5)
+PROMISE = {"auto": 32, "fast": 300}  # evaluations for each parameter
+WITHIN = {"auto": 1.04, "fast": 1.1}  # times TT-SVD's error
+
+
+def kink(*x):
+    return (x[0] + 1.3 * x[1] + 1.7 * x[2] + 0.6 * x[3] - 2.2).abs()
+
+
+def jump(*x):
+    return (sum((1 + k / 7) * v**2 for k, v in enumerate(x)) < 1.4).to(x[0].dtype)
+
+
+def noise(*x):
+    return (1 + 1e-3 * rough.hashed_noise(torch.stack(x, 1))) / (1 + sum(x))
+
+
+ROUGH = {"kink": kink, "jump": jump, "noise": noise}
+every_kind = pytest.mark.parametrize("kind", ROUGH)
+
+
+@functools.cache
+def truth_and_best(function):
+    truth = dense(function, GRID)
+    return truth, best(truth, [RANK] * 3)
+
+
+def excess(tensor, function):
+    truth, least = truth_and_best(function)
+    return error(tensor, truth) / least
+
+
+def crossed(kind):
+    return same_cross(f"rough {kind}", ROUGH[kind], GRID, ranks_tt=RANK)
+
+
+def is_fitted(info):
+    return any(item["result"] == "scattered fit" for item in info["history"])
+
+
+@adaptive
+@every_kind
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
+def test_the_default_call_ends_near_the_best_within_its_promise(kind, method, seed):
+    t, info = cross(ROUGH[kind], GRID, ranks_tt=RANK, seed=seed)
+    function = Counted(ROUGH[kind])
+    result, report = peid_refine(t, info, function, method=method, seed=seed, return_info=True)
+    assert function.count == report["nsamples"] <= PROMISE[method] * PARAMETERS
+    assert ranks(result) == ranks(t)
+    assert excess(result, ROUGH[kind]) < WITHIN[method]
+    assert report["val_eps"] == pytest.approx(error(result, truth_and_best(ROUGH[kind])[0]), rel=0.3)
+
+
+@pytest.mark.slow
+@adaptive
+@pytest.mark.parametrize("name", rough.ROUGH)
+def test_the_call_ends_on_a_grid_that_is_too_large_to_evaluate(name, method):
+    case = rough.ROUGH[name]
+    t, info = case.start(0)
+    result, report = peid_refine(t, info, method=method, seed=0, return_info=True)
+    assert report["nsamples"] <= PROMISE[method] * case.parameters
+    assert report["stop_reason"] == "converged"
+    assert case.error(result.cores) < case.error(t.cores) / 2
+
+
+@adaptive
+def test_without_an_input(method):
+    result, info = peid_cross(kink, GRID, ranks_tt=RANK, method=method, seed=0, return_info=True)
+    assert info["nsamples"] <= PROMISE[method] * PARAMETERS
+    assert excess(result, kink) < WITHIN[method]
+
+
+@adaptive
+@pytest.mark.parametrize("rank", [1, 2])
+def test_a_small_train_has_a_floor(method, rank):
+    domain = axes(4, 24)
+    result, info = peid_cross(jump, domain, ranks_tt=rank, method=method, seed=0, return_info=True)
+    truth = dense(jump, domain)
+    assert info["nsamples"] <= max(40_000, PROMISE[method] * sum(core.numel() for core in result.cores))
+    assert error(result, truth) < 1.03 * best(truth, [rank] * 3)
+
+
+@adaptive
+def test_sweeps_that_converge_need_no_fit(start, method):
+    report = peid_refine(*start, method=method, seed=0, return_info=True)[1]
+    assert report["stop_reason"] == "converged" and not is_fitted(report)
+
+
+@every_kind
+@pytest.mark.parametrize(("each", "within"), [(6, 1.4), (12, 1.1)])
+def test_a_smaller_budget(kind, each, within):
+    result, info = peid_refine(*crossed(kind), max_evals=each * PARAMETERS, seed=0, return_info=True)
+    assert info["nsamples"] <= each * PARAMETERS
+    assert excess(result, ROUGH[kind]) < within
+
+
+@adaptive
+@every_kind
+def test_a_larger_budget_goes_on_and_ends(kind, method):
+    result, info = peid_refine(*crossed(kind), method=method, max_evals=10**9, seed=0, return_info=True)
+    assert info["stop_reason"] == "converged" and info["nsamples"] < 400 * PARAMETERS
+    assert excess(result, ROUGH[kind]) < 1.012
+
+
+def test_a_run_that_its_budget_has_cut_short_goes_on_from_its_info():
+    first, info = peid_refine(*crossed("jump"), max_evals=6 * PARAMETERS, seed=0, return_info=True)
+    assert info["stop_reason"] == "max_evals"
+    second, info = peid_refine(first, info, seed=1, return_info=True)
+    assert info["nsamples"] <= 32 * PARAMETERS
+    assert excess(second, jump) < min(1.04, excess(first, jump))
+
+
+@adaptive
+@pytest.mark.parametrize("factor", [1e-170, 1e170])
+def test_values_whose_squares_are_out_of_range(method, factor):
+    t, _ = crossed("kink")
+    result = peid_refine(t * factor, None, lambda *x: factor * kink(*x), GRID, method=method, seed=0)
+    assert distance(full(result) / factor, truth_and_best(kink)[0]) < WITHIN[method] * truth_and_best(kink)[1]
+
+
+@adaptive
+def test_complex_values(method):
+    def wave(*x):
+        return kink(*x) * torch.exp(2j * (x[0] * x[1] + x[2] - x[3])) + 1j * x[0]
+
+    result, info = peid_cross(wave, GRID, ranks_tt=RANK, method=method, seed=0, return_info=True)
+    assert is_fitted(info) and excess(result, wave) < WITHIN[method]
+
+
+@adaptive
+def test_single_precision(method):
+    truth_and_best(kink)
+    torch.set_default_dtype(torch.float32)
+    result, info = peid_refine(*cross(kink, axes(4, 36), ranks_tt=RANK), method=method, seed=0, return_info=True)
+    assert result.cores[0].dtype == torch.float32
+    assert is_fitted(info) and excess(result, kink) < WITHIN[method]
+
+
+@adaptive
+@pytest.mark.parametrize("count", [1, 3, 12])
+def test_outputs(method, count):
+    def several(*x):
+        return torch.stack([kink(*x) * (1 + k * x[0]) + (k * x[3]).cos() + 50 * noise(*x) for k in range(count)], 1)
+
+    domain = axes(4, 24)
+    result, info = peid_cross(several, domain, outputs=count, ranks_tt=RANK, method=method, seed=0, return_info=True)
+    truth = several(*torch.cartesian_prod(*domain).T).view(*[24] * 4, count)
+    assert info["nsamples"] <= PROMISE[method] * sum(core.numel() for core in result.cores)
+    assert is_fitted(info) and error(result, truth) < WITHIN[method] * best(truth, ranks(result))
+
+
+@adaptive
+def test_many_short_modes(method):
+    def disc(*bits):
+        x, y = (sum(bit / 2 ** (k + 1) for k, bit in enumerate(bits[first::2])) for first in (0, 1))
+        return (x * x + 1.3 * y * y < 0.7).to(x.dtype)
+
+    domain = axes(20, 2)
+    result, info = peid_cross(disc, domain, ranks_tt=8, method=method, seed=0, return_info=True)
+    truth = dense(disc, domain)
+    assert is_fitted(info) and error(result, truth) < WITHIN[method] * best(truth, ranks(result))
+
+
+@pytest.mark.parametrize("region", ["scattered", "corner"])
+def test_failed_points_are_left_out(region):
+    def works(*x):
+        return rough.hashed_noise(2 * torch.stack(x, 1)) > -1.4 if region == "scattered" else x[0] + x[2] < 1.6
+
+    def failing(*x):
+        return kink(*x).masked_fill(~works(*x), math.nan)
+
+    with pytest.warns(PeidWarning, match="failed at"):
+        result, info = peid_refine(*crossed("kink"), failing, on_failure="skip", seed=0, return_info=True)
+    truth, mask = truth_and_best(kink)[0], dense(works, GRID)
+    closest = judge.full(judge.tt_svd(truth, [RANK] * 3))
+    assert is_fitted(info) and info["nsamples"] <= 32 * PARAMETERS
+    assert distance(full(result)[mask], truth[mask]) < 1.04 * distance(closest[mask], truth[mask])
+
+
+@adaptive
+def test_a_hint_in_noise(method):
+    spike = torch.tensor([[7, 21, 3, 12]])
+
+    def function(*x):
+        return noise(*x) + 5.0 * (torch.stack(x, 1) == GRID[0][spike]).all(1)
+
+    result, info = peid_refine(*crossed("noise"), function, hints=spike, method=method, seed=0, return_info=True)
+    assert is_fitted(info) and excess(result, function) < WITHIN[method]
+
+
+@adaptive
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peak_that_the_sweeps_have_missed_in_noise(method, seed):
+    def function(*x):
+        squares = sum((v - centre) ** 2 for v, centre in zip(x, (0.71, 0.23, 0.58, 0.36), strict=True))
+        return noise(*x) + 3 * torch.exp(-squares / (2 * 0.03**2))
+
+    assert excess(peid_refine(*crossed("noise"), function, method=method, seed=seed), function) < WITHIN[method]
+
+
+def test_an_executor_gives_the_same_result():
+    with ThreadPoolExecutor(2) as pool:
+        assert equal(peid_refine(*crossed("kink"), executor=pool, seed=0), peid_refine(*crossed("kink"), seed=0))
+
+
+def test_a_cache_repeats_a_run_for_nothing_and_lets_a_larger_budget_go_on(tmp_path):
+    (t, info), functions = crossed("noise"), [Counted(noise) for _ in range(4)]
+    results = [
+        peid_refine(t, info, function, cache=SampleCache(tmp_path / "cache"), max_evals=budget, seed=0)
+        for function, budget in zip(functions, (None, None, 0, 10**9), strict=True)
+    ]
+    assert equal(results[0], results[1]) and equal(results[0], results[2])
+    assert functions[1].count == functions[2].count == 0 < functions[3].count
+    assert excess(results[3], noise) < excess(results[0], noise)
+    assert all_distinct(functions[0], functions[3])
+
+
+def test_an_interrupted_fit_leaves_its_best_train_and_resumes_from_its_cache(tmp_path):
+    (t, info), options = crossed("kink"), {"seed": 0, "return_info": True}
+    whole, report = peid_refine(t, info, **options)
+    first_round = next(item["evaluations"] for item in report["history"] if item["result"] == "scattered fit")
+    function = failing_after(first_round + 1, kink)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        peid_refine(t, info, function, cache=SampleCache(tmp_path / "cache"), batch_size=500, **options)
+    assert is_fitted(caught.value.partial[1]) and excess(caught.value.partial[0], kink) < 1.3
+    function.limit = None
+    resumed, _ = peid_refine(t, info, function, cache=SampleCache(tmp_path / "cache"), batch_size=500, **options)
+    assert function.counted.count == report["nsamples"] and equal(resumed, whole)
+
+
+@adaptive
+@pytest.mark.parametrize("budget", [None, 150 * PARAMETERS])
+def test_the_gradient(method, budget):
+    shift = torch.tensor(0.0, requires_grad=True)
+
+    def function(*x):
+        return kink(x[0] + shift, *x[1:]) + 3 * shift * x[1]
+
+    result, info = peid_refine(*crossed("kink"), function, method=method, max_evals=budget, seed=0, return_info=True)
+    (ours,), (exact,) = (torch.autograd.grad(x.square().mean(), shift) for x in (full(result), dense(function, GRID)))
+    assert is_fitted(info) and excess(result, kink) < WITHIN[method] and info["nsamples"] <= (budget or math.inf)
+    assert float(ours) == pytest.approx(float(exact), rel=0.02)
+
+
+def test_the_memory_limit_ends_a_fit_with_its_best_train(monkeypatch):
+    t, info = crossed("jump")
+    monkeypatch.setenv("TNTORCH_PEID_MAX_GB", "0.008")
+    with pytest.warns(PeidWarning, match="memory limit"):
+        result, report = peid_refine(t, info, seed=0, return_info=True)
+    assert report["stop_reason"] == "memory" and is_fitted(report)
+    assert excess(result, jump) < 1.4
+
+
+def test_a_grid_within_the_promise_is_taken_whole():
+    domain = axes(4, 14)
+    result, info = peid_cross(noise, domain, ranks_tt=8, seed=0, return_info=True)
+    truth = dense(noise, domain)
+    assert info["nsamples"] == 14**4 and error(result, truth) <= best(truth, [8] * 3)
+
+
+def test_nearest_is_closer_than_tt_svd():
+    truth = dense(jump, axes(4, 12))
+    cores = nearest(from_cores(judge.tt_svd(truth, [12, 60, 12]), torch.float64), [4] * 3)
+    assert error([core.slices() for core in cores], truth) < 0.995 * best(truth, [4] * 3)
+
+
+@pytest.mark.parametrize(
+    ("gains", "left"),
+    [([3.0], 3.0), ([3.0, 0.04], 0.04), ([3.0, 0.08, 0.04], 0.04), ([3.0, 0.04, 0.08], 0.08), ([3.0, 0.9, 0.06], 0.02)],
+)
+def test_the_forecast_of_further_rounds(gains, left):
+    assert remaining_excess(gains) == pytest.approx(left)
+
+
+def test_the_pivots_of_a_cross_cost_nothing_on_many_modes():
+    function, domain = problems.hilbert(25, 20)
+    t, info = cross(function, domain, function_arg="matrix", ranks_tt=3, max_iter=3)
+    source, points = {"function": function, "domain": domain, "function_arg": "matrix"}, torch.randint(20, (2000, 25))
+    with unwarned():
+        (result, ours), (_, alone) = (peid_refine(t, own, **source, seed=0, return_info=True) for own in (info, None))
+    assert ours["nsamples"] < 1.3 * alone["nsamples"]
+    assert distance(at(result, points), function(points.double())) < 2e-5
