@@ -7,19 +7,21 @@ from contextlib import closing
 import pytest
 import torch
 
+from cases.rough import hashed_noise
 from tntorch_peid import SampleCache, Surrogate, peid_cross, peid_refine
 from tntorch_peid._api import call
 
 from ..support import axes, random_cores, unwarned
 
 # If a digest changes, raise CHOICES_VERSION and put the new number and digests here.
-VERSION = 27
+VERSION = 28
 DIGESTS = {
     "eps": "933caad9",
     "input": "ecfcc000",
     "batches": "317e7989",
     "budget": "766bc31b",
     "failures": "76422e9b",
+    "scattered": "c4f60177",
     "paper": "8ada5896",
     "surrogate": "e92f5660",
 }
@@ -34,6 +36,10 @@ def paired(*x):
     return sum(1 / (2 + k / 7 + 2 * (a + 0.7 * b) ** 2) for k, (a, b) in enumerate(zip(x, x[::-1], strict=True)))
 
 
+def noisy(*x):
+    return smooth(*x) * (1 + 0.01 * hashed_noise(torch.stack(x, 1)))
+
+
 def failing(*x):
     return smooth(*x).masked_fill(x[0] + x[2] > 1.7, torch.nan)
 
@@ -46,6 +52,7 @@ RUNS = {
     "batches": (smooth, lambda f, **o: peid_cross(f, GRID, eps=1e-4, min_batch=64, **o)),
     "budget": (smooth, lambda f, **o: peid_cross(f, axes(4, 20), eps=1e-7, max_evals=700, **o)),
     "failures": (failing, lambda f, **o: peid_cross(f, GRID, eps=1e-3, on_failure="skip", **o)),
+    "scattered": (noisy, lambda f, **o: peid_cross(f, axes(5, 12), ranks_tt=4, max_evals=7000, **o)),
     "paper": (smooth, lambda f, **o: peid_cross(f, GRID, ranks_tt=3, method="seq", **o)),
     "surrogate": (paired, lambda f, **o: Surrogate.fit(f, [(0, 1)] * 6, eps=1e-5, relative_to="std", **o)),
 }

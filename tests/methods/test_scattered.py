@@ -3,6 +3,7 @@
 import functools
 import math
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,6 +12,8 @@ from cases import judge, rough
 from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, problems
 from tntorch_peid._algebra.rounding import nearest
 from tntorch_peid._algebra.train import from_cores
+from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance
+from tntorch_peid._methods.pace import Pace
 from tntorch_peid._methods.scattered.loop import remaining_excess
 
 from ..support import (
@@ -230,6 +233,32 @@ def test_a_peak_that_the_sweeps_have_missed_in_noise(method, seed):
         return noise(*x) + 3 * torch.exp(-squares / (2 * 0.03**2))
 
     assert excess(peid_refine(*crossed("noise"), function, method=method, seed=seed), function) < WITHIN[method]
+
+
+@adaptive
+def test_rare_glitches_end_the_run_too(method):
+    def function(x):
+        return 1 / (1 + x.sum(1)) + (rough.hashed_noise(x) > 0.9994 * math.sqrt(3))
+
+    points = torch.randint(50, (5000, 6))
+    options = {"function_arg": "matrix", "ranks_tt": 4, "method": method, "seed": 0}
+    result, info = peid_cross(function, axes(6, 50), **options, return_info=True)
+    assert info["nsamples"] <= 4.3 * PROMISE[method] * sum(core.numel() for core in result.cores)
+    clean = 1 / (1 + axes(1, 50)[0][points].sum(1))
+    assert distance(at(result, points), clean) < 0.06  # which is the norm of the glitches
+
+
+def test_features_add_at_most_three_times_the_promise():
+    source = SimpleNamespace(grid=SimpleNamespace(sizes=[36] * 4), samples=SimpleNamespace(count=0))
+    allowance, promise = Allowance(source, [RANK] * 3, Pace(), AUTO_TERMS, 0), 32 * PARAMETERS
+    for _ in range(4):
+        allowance.require(promise)
+        source.samples.count += promise
+        with pytest.raises(OverAllowance):
+            allowance.require(1)
+        allowance.renew()
+    with pytest.raises(OverAllowance):
+        allowance.require(1)
 
 
 def test_an_executor_gives_the_same_result():

@@ -13,6 +13,7 @@ from .target import NEAR
 
 LEAST_TOTAL = 40_000  # evaluations; a quarter of them lets the sweeps converge on most small smooth tensors
 LEAST_BATCHES = 16  # of `min_batch` points, since each sweep then fills a request
+FOR_FEATURES = 3  # times the promise, that features can add to it
 SMALLEST_ROUND = 0.75  # of the first, that is worth making with what a budget has left
 ROUNDS_FOR_BOTH = 2.5  # first rounds of the fit, from which on a budget pays for one and for a useful sweep
 FIRST_ROUND, LEAST_FIT, MOST_FIT = 2, 8, 32  # points of the fit, for each parameter
@@ -36,7 +37,10 @@ class OverAllowance(Exception):
 
 
 class Allowance:
-    """It counts the points that were asked for, and not those that were paid for, so a cache changes no decision."""
+    """The count of one call's points against the promise.
+
+    It counts those that were asked for, and not those that were paid for, so that a cache changes no decision.
+    """
 
     def __init__(self, source: Source, ranks: list[int], pace: Pace, terms: Terms, given: int) -> None:
         """The `given` evaluations are those that the user has asked for, as at hints. They come on top."""
@@ -47,17 +51,16 @@ class Allowance:
         self._first, self._total = max(terms.first * size, least // 4), max(terms.total * size, least)
         self._sweeps, self._most_fit = self._total * terms.sweeps / terms.total, max(MOST_FIT * size, least)
         self.first_round = max(FIRST_ROUND * size, MOST_SAMPLES)  # a regression makes more of fewer points
-        self.terms = terms
-        self.renew()
+        self.terms, self._start, self._forgiven = terms, source.samples.count, 0
 
     def renew(self) -> None:
-        """Start to count anew, since a search has found a feature."""
-        self._since = self._source.samples.count
+        """Start to count anew, since a search has found a feature. A function with rare glitches has no last one."""
+        self._forgiven = min(self._forgiven + self._spent, FOR_FEATURES * self._total)
 
     @property
     def _spent(self) -> int:
-        self._since = min(self._since, self._source.samples.count)  # a function that has changed loses its samples
-        return self._source.samples.count - self._since - self._given
+        self._start = min(self._start, self._source.samples.count)  # a function that has changed loses its samples
+        return self._source.samples.count - self._start - self._given - self._forgiven
 
     @property
     def for_fit(self) -> int:
@@ -88,7 +91,7 @@ class Allowance:
 
         The sweeps' error is taken to fall as one over their samples, which no kink or noise allows. The fit's is the
         best train's, over the root of its points for each parameter. While the ranks cut off nothing, the sweeps may
-        still end exactly.
+        still end exactly. Call it after every check: the first call puts `require_for_sweeps` in force.
         """
         self._is_armed = True
         if not self.is_due:
@@ -104,6 +107,6 @@ class Allowance:
             raise OverAllowance
 
     def require_for_sweeps(self, count: int) -> None:
-        """`require`, with room for a fit. Up to their first check the sweeps are as large as the user has made them."""
+        """Call `require` with room for a fit. Up to their first check, the sweeps are as large as the user asks."""
         if self._is_armed and self.affords_fit:
             self.require(count, max(LEAST_FIT * self._size, 2 * self.first_round))

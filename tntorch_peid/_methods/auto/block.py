@@ -155,8 +155,9 @@ class Block:
         basis = self.mode.basis
         assert basis is not None
         a, i, c = self._tests.unbind(1)
-        scale, at_tests = rows.leverage_scale[a] * columns.leverage_scale[c], basis[i]
-        misses = ((core.data[a, :, c] * at_tests).sum(1) - self._truth / scale).abs() / self.mode.scale[i]
+        scale, at_tests = rows.leverage_scale[a] * columns.leverage_scale[c], basis.index_select(0, i)
+        fibres = core.data.mT.flatten(0, 1).index_select(0, a * core.rank + c)
+        misses = (fibres.mul_(at_tests).sum(1) - self._truth / scale).abs() / self.mode.scale[i]
         if self._may_have_gaps:  # a test tells nothing if it has failed, or if its row or column has gaps
             gaps = self.values.isnan()
             misses = misses.nan_to_num_(0.0) * (~gaps.any(1) & (core.data != 0).any(1))[a, c]

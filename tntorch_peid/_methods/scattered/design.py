@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.sampling import Sampler
-from ..._algebra.train import WORKSPACE, Train, reverse
+from ..._algebra.train import WORKSPACE, Train, highest_rank, reverse
 from ..._source.grid import Grid
 from ..task import Task
 from .points import Points, matrices, single
@@ -28,8 +28,8 @@ SPREAD_SHARE = 0.25  # u; these points serve the directions that the train has y
 # A draw from a mode costs as much as its size, so points share their prefixes and suffixes. There are so many for
 # each fibre's worth of points, and no fewer than the second number.
 DRAWS_PER_FIBRE, LEAST_DRAWS = 4, 256
-BATCH = 2**16  # points, whose arrays stay in the processor's cache
-PER_INDEX = 64  # points of a batch for each index of the longest mode, so that its tiles are not too low
+BATCH = 2**19  # points times the rank, so that a batch's arrays stay in the processor's cache
+PER_INDEX = 256  # points of a batch for each index of the longest mode, so that its tiles are not too low
 
 
 class Batch(NamedTuple):
@@ -41,7 +41,9 @@ class Batch(NamedTuple):
 def sampled(task: Task, train: Canonical, count: int) -> list[Batch]:
     """Evaluate `count` new points, in a request for each batch. Return those that have not failed."""
     grid = task.source.grid
-    most = task.pace.filled(max(min(BATCH, WORKSPACE // len(grid.shape)), PER_INDEX * max(grid.sizes)))
+    most = task.pace.filled(
+        max(min(BATCH // highest_rank(train.left), WORKSPACE // len(grid.shape)), PER_INDEX * max(grid.sizes))
+    )
     parts = math.ceil(count / most)
     return [batch for part in range(parts) if (batch := _batch(task, train, (count + part) // parts))]
 

@@ -13,6 +13,9 @@ from ..search.driver import Search
 from ..search.scene import Sets
 from ..task import Task
 
+# Samples, beyond which the check and the probes grow no more. Each of their draws costs as much as a mode has points.
+MOST_SCALE = 200_000
+
 
 def with_features(task: Task, search: Search, train: Canonical, error: float, check: Check) -> tuple[Train, str]:
     """Return the train plus a term for each of the worst finds, and the probe that has made those, or "".
@@ -23,7 +26,9 @@ def with_features(task: Task, search: Search, train: Canonical, error: float, ch
     empty = nothing.new_zeros(1, 0)
     counts = [core.data.numel() for core in train.left]
     sets = Sets([empty, *rows], [*columns, empty], counts, float(check.values.abs().max()))
-    finds, probe = search.finds(train, sets, error, check.spread_values, nothing)
+    finds, probe = search.finds(
+        train, sets, error, check.spread_values, nothing, scale=min(task.source.samples.count, MOST_SCALE)
+    )
     search.taken(finds[:WORST_POINTS])
     result = train.left
     for point in finds[:WORST_POINTS]:

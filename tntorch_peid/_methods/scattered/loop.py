@@ -24,7 +24,7 @@ from ..task import Action, Method, Outcome, Task, entry
 from ..whole_grid import whole_grid
 from .als import fitted, require_memory
 from .design import Batch, sampled
-from .features import with_features
+from .features import MOST_SCALE, with_features
 
 EXCESS_ON_BUDGET = 0.005  # over the best error, at which a fit with `max_evals` may end
 FOR_POINTS = 0.85  # of the fit's allowance; its check and its search take the rest
@@ -107,7 +107,7 @@ class _Run:
         """
         task, source, allowance = self._task, self._source, self._allowance
         pace = replace(task.pace, least_check=max(task.pace.least_check, CHECK_POINTS))
-        checked = int(min(pace.check(4 * allowance.first_round), allowance.affordable / 4))
+        checked = int(min(pace.check(min(4 * allowance.first_round, MOST_SCALE)), allowance.affordable / 4))
         allowed = allowance.affordable - checked if self._has_budget else FOR_POINTS * allowance.for_fit
         batches: list[Batch] = []
         gains: list[float] = []
@@ -121,11 +121,9 @@ class _Run:
             start, residual, worst = fitted(guide.right, batches)
             source.at(source.journal.replay("worst", worst), noted=True)  # for the search
             train, earlier, cut = Canonical.of(left_orthogonal(start)), cut, nearest(start, self._ranks)
-            check = self._check
-            if not held:  # it is no part of the fit, so it serves every round
-                check = Check(task, [train, difference(cut, rival)]).extend(checked - len(worst))
-                check.note()
-            self._check = check
+            if not held:  # the check is no part of the fit, so it serves every round
+                self._check = Check(task, [train, difference(cut, rival)]).extend(checked - len(worst))
+                self._check.note()
             self._challenge(train, cut, rival, Action.FIT.value)
             error = math.hypot(residual, root_mean_square(difference(cut, start)))
             gains.append(_gain(earlier, cut, start, error) * max(1, held / count))
