@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from statistics import median
+
+import torch
 
 from cases import rough
 from cases.memory import peak_megabytes
@@ -13,8 +16,11 @@ from .fixed_ranks import refined
 from .harness import measure, table
 
 BUDGETS = 6, 12, 100  # evaluations for each parameter
+# The peers bring opt_einsum along. It nearly doubles the time of a small `tn.cross`, which would flatter us.
+as_installed = functools.partial(torch.backends.opt_einsum.flags, enabled=False)
 
 
+@as_installed()
 def scattered(seeds: int) -> None:
     """Print the worst error and count of each call, and its median time. The best is the least error of any call."""
 
@@ -33,6 +39,7 @@ def scattered(seeds: int) -> None:
     table("scattered", [*header, *(f"on {each}" for each in BUDGETS)], map(row, rough.ROUGH.values()))
 
 
+@as_installed()
 def scattered_growth(seeds: int) -> None:
     """Print auto's costs on the kink as the modes, their points or the rank grow. It takes one seed."""
 

@@ -21,7 +21,7 @@ DIGESTS = {
     "batches": "317e7989",
     "budget": "766bc31b",
     "failures": "76422e9b",
-    "scattered": "c4f60177",
+    "scattered": "7f1855ae",
     "paper": "8ada5896",
     "surrogate": "e92f5660",
 }

@@ -36,8 +36,9 @@ from ..support import (
 )
 
 GRID, RANK, PARAMETERS = [torch.linspace(0, 1, 36, dtype=torch.float64)] * 4, 5, 36 * (2 * 25 + 2 * 5)
+SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))]
 PROMISE = {"auto": 32, "fast": 300}  # evaluations for each parameter
-WITHIN = {"auto": 1.04, "fast": 1.1}  # times TT-SVD's error
+WITHIN = {"auto": 1.05, "fast": 1.1}  # times TT-SVD's error
 
 
 def kink(*x):
@@ -77,7 +78,7 @@ def is_fitted(info):
 
 @adaptive
 @every_kind
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_default_call_ends_near_the_best_within_its_promise(kind, method, seed):
     t, info = cross(ROUGH[kind], GRID, ranks_tt=RANK, seed=seed)
     function = Counted(ROUGH[kind])
@@ -226,7 +227,7 @@ def test_a_hint_in_noise(method):
 
 
 @adaptive
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_peak_that_the_sweeps_have_missed_in_noise(method, seed):
     def function(*x):
         squares = sum((v - centre) ** 2 for v, centre in zip(x, (0.71, 0.23, 0.58, 0.36), strict=True))

@@ -16,7 +16,7 @@ LEAST_BATCHES = 16  # of `min_batch` points, since each sweep then fills a reque
 FOR_FEATURES = 3  # times the promise, that features can add to it
 SMALLEST_ROUND = 0.75  # of the first, that is worth making with what a budget has left
 ROUNDS_FOR_BOTH = 2.5  # first rounds of the fit, from which on a budget pays for one and for a useful sweep
-FIRST_ROUND, LEAST_FIT, MOST_FIT = 2, 8, 32  # points of the fit, for each parameter
+FIRST_ROUND, LEAST_FIT, MOST_FIT = 1.5, 8, 32  # points of the fit, for each parameter
 
 
 class Terms(NamedTuple):
@@ -29,7 +29,7 @@ class Terms(NamedTuple):
     excess: float  # over the best error, at which the fit may end
 
 
-AUTO_TERMS, FAST_TERMS = Terms(2, 20, 32, 0, 0.025), Terms(16, 80, 300, 12_000, 0.12)
+AUTO_TERMS, FAST_TERMS = Terms(2, 20, 32, 0, 0.025), Terms(16, 80, 300, 12_000, 0.15)
 
 
 class OverAllowance(Exception):
@@ -50,12 +50,16 @@ class Allowance:
         least = max(LEAST_TOTAL, LEAST_BATCHES * int(pace.filled(1)))
         self._first, self._total = max(terms.first * size, least // 4), max(terms.total * size, least)
         self._sweeps, self._most_fit = self._total * terms.sweeps / terms.total, max(MOST_FIT * size, least)
-        self.first_round = max(FIRST_ROUND * size, MOST_SAMPLES)  # a regression makes more of fewer points
+        self.first_round = max(int(FIRST_ROUND * size), MOST_SAMPLES)  # a regression makes more of fewer points
         self.terms, self._start, self._forgiven = terms, source.samples.count, 0
 
     def renew(self) -> None:
         """Start to count anew, since a search has found a feature. A function with rare glitches has no last one."""
         self._forgiven = min(self._forgiven + self._spent, FOR_FEATURES * self._total)
+
+    @property
+    def may_renew(self) -> bool:
+        return self._forgiven < FOR_FEATURES * self._total and self.affords_fit
 
     @property
     def _spent(self) -> int:

@@ -20,15 +20,46 @@ from .design import Batch
 from .points import KEPT_MODES, Interface, by_tile, matrices, single, squares
 
 MOST_PASSES = 10
-PASS_GAIN = 1.03  # the factor by which a pass must lower the residual for another to follow
+PASS_GAIN = 1.04  # the factor by which a pass must lower the residual for another to follow
 UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
 LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
 
 
 class Fit(NamedTuple):
-    train: Train
-    residual: float  # the root mean square, at the points that were fitted
-    worst: Tensor  # (1, d): the point with the largest weighted residual
+    """A train, and its weighted (P, outputs) residuals on some batches."""
+
+    train: Train  # right-orthogonal
+    batches: Sequence[Batch]
+    residuals: Sequence[Tensor]  # over their root mean square, in single precision
+    size: float  # that root mean square
+
+    @classmethod
+    def of(cls, train: Train, batches: Sequence[Batch]) -> Fit:
+        """Return `train` as it stands, with its residuals."""
+        train = right_orthogonal(train)
+        residuals = [_residual(_with_outputs(train, batch), batch) for batch in batches]
+        size = _root_mean_square(residuals)
+        return cls(train, batches, [single(own / (size or 1)) for own in residuals], size)
+
+    def worst(self) -> tuple[Tensor, float]:
+        """Return the (1, d) point that has the largest residual, and its share of the sum of their squares."""
+        batch, own = max(zip(self.batches, self.residuals, strict=True), key=lambda pair: float(pair[1].abs().max()))
+        (largest, place), outputs = own.abs().flatten().max(0), own.shape[1]
+        point = torch.cat([batch.points.columns[:, place // outputs].long(), place[None] % outputs])
+        return point[None, : len(self.train)], float(largest) ** 2 / sum(part.numel() for part in self.residuals)
+
+    def improved(self) -> Fit:
+        """Return the fit of the same ranks after passes over all cores, until one gains little."""
+        cores, residuals = _with_outputs(self.train, self.batches[0]), [own.clone() for own in self.residuals]
+        share = 1.0  # of the residuals, that is left
+        for _ in range(MOST_PASSES if self.size else 0):
+            cores = right_orthogonal(_one_pass(cores, self.batches, residuals, self.size))
+            before, share = share, _root_mean_square(residuals)
+            if share * PASS_GAIN > before:
+                break
+        if len(cores) > len(self.train):
+            cores = [*cores[:-2], Core(cores[-2].data * cores[-1].data)]
+        return Fit(cores, self.batches, [own.div_(share or 1) for own in residuals], share * self.size)
 
 
 def require_memory(source: Source, ranks: Sequence[int], count: int) -> None:
@@ -39,23 +70,9 @@ def require_memory(source: Source, ranks: Sequence[int], count: int) -> None:
     source.memory.require("Lower the ranks", interfaces=count * each)
 
 
-def fitted(train: Train, batches: Sequence[Batch]) -> Fit:
-    """Return the train of the same ranks that fits the `batches`, from this one as the start."""
-    # A single output is a mode of size 1, so that the last core is always that of the outputs.
-    has_outputs = len(train) > batches[0].points.modes
-    cores = right_orthogonal(train if has_outputs else [*train, Core(train[0].data.new_ones(1, 1, 1))])
-    residuals = [_residual(cores, batch) for batch in batches]
-    unit = _root_mean_square(residuals)
-    residuals, size = [single(own / (unit or 1)) for own in residuals], 1.0
-    for _ in range(MOST_PASSES if unit else 0):
-        cores = right_orthogonal(_one_pass(cores, batches, residuals, unit))
-        before, size = size, _root_mean_square(residuals)
-        if size * PASS_GAIN > before:
-            break
-    batch, own = max(zip(batches, residuals, strict=True), key=lambda pair: float(pair[1].abs().max()))
-    point, output = torch.unravel_index(own.abs().argmax(), own.shape)
-    worst = torch.cat([batch.points.columns[:, point].long(), output[None]])[None, : len(train)]
-    return Fit(cores if has_outputs else [*cores[:-2], Core(cores[-2].data * cores[-1].data)], size * unit, worst)
+def _with_outputs(train: Train, batch: Batch) -> Train:
+    """Return the train with a last core for the outputs. A single output is a mode of size 1."""
+    return train if len(train) > batch.points.modes else [*train, Core(train[0].data.new_ones(1, 1, 1))]
 
 
 def _root_mean_square(parts: Sequence[Tensor]) -> float:
@@ -64,7 +81,7 @@ def _root_mean_square(parts: Sequence[Tensor]) -> float:
 
 def _weighted(left: Interface, batch: Batch) -> Tensor:
     """Return the interface before the outputs' core as a (P, r) matrix, times the weights."""
-    return left.directions[:, :, 0].T * (left.lengths * batch.weights)[:, None]
+    return left.vectors[:, :, 0].T * (left.scales * batch.weights)[:, None]
 
 
 def _residual(cores: Train, batch: Batch) -> Tensor:
@@ -107,13 +124,18 @@ def _change(slices: Tensor, systems: Sequence[_System]) -> Tensor:
 
     Leverage sampling makes each slice's normal equations nearly the identity, so one step nearly solves them.
     """
-    gradient, curvature = single(torch.zeros_like(slices)), torch.zeros(len(slices), device=slices.device)
-    spread = sum(system.add_gradient(gradient) for system in systems)
+    gradient = single(torch.zeros_like(slices)).contiguous()
+    curvature = gradient.new_zeros(len(slices), dtype=torch.float32)
+    for system in systems:
+        system.add_gradient(gradient)
     for system in systems:
         system.add_curvature(gradient, curvature)
-    step = gradient * (squares(gradient).sum((1, 2)) / curvature).nan_to_num_(0.0, 0.0)[:, None, None]
-    count = sum(len(system.residual) for system in systems)
-    variance = UNDERSTATED * spread * len(slices) / (count**2 * slices[0].numel())
+    slopes = squares(gradient).sum((1, 2))
+    lengths = (slopes / curvature).nan_to_num_(0.0, 0.0)
+    step, residuals = gradient * lengths[:, None, None], [system.residual for system in systems]
+    # A slice's error is the mean of its points' residuals after the step, each times a vector of mean square 1.
+    left = _root_mean_square(residuals) ** 2 - float(slopes @ lengths) / sum(own.numel() for own in residuals)
+    variance = UNDERSTATED * max(0.0, left) * len(slices) / sum(map(len, residuals))
     return step - _noise_in((slices + step).flatten(1), variance).view(slices.shape)
 
 
@@ -136,19 +158,18 @@ class _System:
         self.left = Interface.identity(1, batch.points.tiles(0), residual)
         self.residual = residual  # (P, columns of the right interfaces)
 
-    def add_gradient(self, gradient: Tensor) -> float:
-        """Add the points' terms to the next core's (n, r, r') `gradient`, and return the sum of their squared norms."""
+    def add_gradient(self, gradient: Tensor) -> None:
+        """Move to the next core's right interface, and add the points' terms to its (n, r, r') `gradient`."""
         tiles, right = self._batch.points.tiles(self._mode), next(self._rights)
-        weights = torch.zeros_like(right.lengths).scatter_(0, tiles.places, self._batch.weights)  # 0 at the padding
-        self._right, self._scales = right.directions, (weights * self.left.lengths * right.lengths).float()[:, None]
+        weights = torch.zeros_like(right.scales).scatter_(0, tiles.places, self._batch.weights)  # 0 at the padding
+        self._right, self._scales = right.vectors, (weights * self.left.scales * right.scales).float()[:, None]
         terms = _summed(self._right.conj() * (self.residual.index_select(0, tiles.points) * self._scales))
-        gradient.index_add_(0, tiles.indices, by_tile(self.left.directions, tiles).conj() @ by_tile(terms, tiles).mT)
-        return float(torch.vdot(terms.flatten(), terms.flatten()).real)
+        gradient.index_add_(0, tiles.indices, by_tile(self.left.vectors, tiles).conj() @ by_tile(terms, tiles).mT)
 
     def add_curvature(self, direction: Tensor, curvature: Tensor) -> None:
         """Add the squared norm of the change that each slice of `direction` makes to the (n,) `curvature`."""
         indices = self._batch.points.tiles(self._mode).indices
-        curvature.index_add_(0, indices, squares(self._image(direction)).view(len(indices), -1).sum(1).to(curvature))
+        curvature.index_add_(0, indices, squares(self._image(direction)).view(len(indices), -1).sum(1))
 
     def move_on(self, change: Tensor, orthonormal: Tensor) -> None:
         """Take the core's `change` into the residual, and its `orthonormal` factor into the left interface."""
@@ -160,7 +181,7 @@ class _System:
     def _image(self, slices: Tensor) -> Tensor:
         """Return the weighted (places, columns) entries of the train that has these (n, r, r') slices."""
         tiles = self._batch.points.tiles(self._mode)
-        product = slices.index_select(0, tiles.indices).mT @ by_tile(self.left.directions, tiles)
+        product = slices.index_select(0, tiles.indices).mT @ by_tile(self.left.vectors, tiles)
         entries = (product[..., None] * by_tile(self._right, tiles).view(*product.shape, -1)).sum(1)
         return entries.flatten(0, 1) * self._scales
 

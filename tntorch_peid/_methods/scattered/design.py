@@ -96,6 +96,8 @@ def _leverage(train: Canonical, shares: Sequence[float], points: Points) -> Tens
     sides = zip(shares, points.left_interfaces(left), points.right_interfaces(right), strict=False)
     total = left[0].new_zeros(points.count, dtype=torch.float64)
     for k, (share, before, after) in enumerate(sides):
-        sizes = (before.lengths * after.lengths).index_select(0, points.tiles(k).places)
+        sizes = (before.scales * before.lengths() * after.scales * after.lengths()).index_select(
+            0, points.tiles(k).places
+        )
         total.addcmul_(sizes, sizes, value=share / left[k][0].numel())
     return total

@@ -1,23 +1,45 @@
-"""The search after a fit, and the terms of rank 1 by which a train takes in what that has found."""
+"""Features that the sweeps have missed, and the terms of rank 1 by which a train takes them in.
+
+Least squares learn a narrow feature slowly, since few points meet it. The fibres through one of those show it all.
+"""
 
 from __future__ import annotations
+
+from contextlib import suppress
 
 from torch import Tensor
 
 from ..._algebra.canonical import Canonical
 from ..._algebra.pivots import pivots_of
 from ..._algebra.train import Train, add, entries, from_cores
+from ..._errors import OverBudget
 from ..._source.patch import Patch
 from ..check import WORST_POINTS, Check
 from ..search.driver import Search
 from ..search.scene import Sets
 from ..task import Task
+from .als import Fit
 
+DOMINANT = 0.1  # of the squared residuals, that a single point holds if it has met a feature
 # Samples, beyond which the check and the probes grow no more. Each of their draws costs as much as a mode has points.
 MOST_SCALE = 200_000
 
 
-def with_features(task: Task, search: Search, train: Canonical, error: float, check: Check) -> tuple[Train, str]:
+def with_outliers(task: Task, fit: Fit) -> Fit:
+    """Return `fit` with a term for each point that dominates its residuals, for as long as that lowers them."""
+    with suppress(OverBudget):
+        for _ in range(2 * WORST_POINTS):
+            point, share = fit.worst()
+            if not len(point := task.source.journal.replay("outlier", point[: int(share > DOMINANT)])):
+                break
+            richer = Fit.of(add(fit.train, _cross_of_residual(task, fit.train, point)), fit.batches)
+            if not task.source.journal.decide("lower", richer.size < (1 - DOMINANT / 2) * fit.size):
+                break
+            fit = richer
+    return fit
+
+
+def with_finds(task: Task, search: Search, train: Canonical, error: float, check: Check) -> tuple[Train, str]:
     """Return the train plus a term for each of the worst finds, and the probe that has made those, or "".
 
     A find is a point at which the train is off by far more than its relative `error`.

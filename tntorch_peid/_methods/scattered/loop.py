@@ -22,9 +22,9 @@ from ..stop import Stop
 from ..target import SAFE_SHARE
 from ..task import Action, Method, Outcome, Task, entry
 from ..whole_grid import whole_grid
-from .als import fitted, require_memory
+from .als import Fit, require_memory
 from .design import Batch, sampled
-from .features import MOST_SCALE, with_features
+from .features import MOST_SCALE, with_finds, with_outliers
 
 EXCESS_ON_BUDGET = 0.005  # over the best error, at which a fit with `max_evals` may end
 FOR_POINTS = 0.85  # of the fit's allowance; its check and its search take the rest
@@ -72,69 +72,97 @@ class _Run:
         self._allowance, self._swept, self._has_budget = allowance, swept, task.pace.max_evals is not None
         self._excess = EXCESS_ON_BUDGET if self._has_budget else allowance.terms.excess
         self._history, self._check, self._best = list(swept.history), Check(task), Incumbent.of(task)
+        self._cut = swept.train  # the train of the target's ranks that is nearest to the latest fit
 
     def to_the_end(self) -> Stop:
         """Fit, and search. Fit again while the features that were found lower the error. Return why that has ended."""
         task, source, allowance = self._task, self._source, self._allowance
         if math.prod(source.grid.sizes) <= min(allowance.affordable, allowance.for_fit):
             self._check, train = whole_grid(with_guess(task))
-            self._challenge(train, nearest(train.right, self._ranks), self._swept.train, "whole grid")
+            self._cut = nearest(train.right, self._ranks)
+            self._challenge(train, self._swept.train, "whole grid")
             return Stop.CONVERGED
         search, start = Search(task, at_once=True), [core.projected(None) for core in self._swept.train]
         while True:
             rival = self._best.train or self._swept.train
-            train, cut, reason = self._fit(start, rival)
-            error, before = self._check.errors(cut, rival)
-            is_idle = len(search.reported) > 0 and error * (1 + self._excess) > before
-            if not allowance.affords_fit or source.journal.decide("idle", is_idle):
-                return reason
-            try:
-                with nullcontext() if self._has_budget else source.budget.watched_by(allowance.require):
-                    start, probe = with_features(task, search, train, error, self._check)
-            except (OverAllowance, OverBudget):
-                return reason
-            gain = _gain(cut, nearest(start, self._ranks), start, error * train.size) if probe else 0.0
-            is_feature = source.journal.decide("feature", gain > self._excess)
-            self._note("search", f"found by {probe}" if is_feature else "clean")
-            if not is_feature:
-                return reason
+            start, reason = self._fit(start, rival)
+            if reason is not Stop.RUNNING:
+                error, before = self._check.errors(self._cut, rival)
+                is_idle = len(search.reported) > 0 and error * (1 + self._excess) > before
+                if not allowance.may_renew or source.journal.decide("idle", is_idle):
+                    return reason
+                if (richer := self._searched(search, start, error)) is None:
+                    return reason
+                start = richer
             allowance.renew()
 
-    def _fit(self, start: Train, rival: Train) -> tuple[Canonical, Train, Stop]:
-        """Double the points and add a direction to each bond, until that gains little.
+    def _fit(self, train: Train, rival: Train) -> tuple[Train, Stop]:
+        """Double the points and add a direction to each bond, until that gains little. Return the fit, and why it ends.
 
-        Return the last fit, the nearest train of the target's ranks, and the reason for stopping.
+        The reason is RUNNING if a point has met a feature. The fit then starts anew, since it has too few points there.
         """
         task, source, allowance = self._task, self._source, self._allowance
         pace = replace(task.pace, least_check=max(task.pace.least_check, CHECK_POINTS))
         checked = int(min(pace.check(min(4 * allowance.first_round, MOST_SCALE)), allowance.affordable / 4))
-        allowed = allowance.affordable - checked if self._has_budget else FOR_POINTS * allowance.for_fit
+        allowed, since = FOR_POINTS * allowance.for_fit, source.samples.count
         batches: list[Batch] = []
         gains: list[float] = []
-        cut, held = nearest(start, self._ranks), 0
+        self._cut, held = nearest(train, self._ranks), 0
         while True:
+            kept = 1 + checked * (not held)  # for the worst point, and for the check
+            left = (
+                allowance.affordable - kept if self._has_budget else allowed - max(held, source.samples.count - since)
+            )
             wanted = pace.filled(max(held, allowance.first_round, allowance.terms.least_round))
-            count = int(max(1, min(wanted, allowed - held)))
-            guide = self._widened(start, [rank + len(gains) for rank in self._ranks])
+            if (count := int(min(wanted, left))) < LEAST_GROWTH * held:
+                return train, Stop.MAX_EVALS if self._has_budget else Stop.STALLED
+            guide = self._widened(train, [rank + len(gains) for rank in self._ranks])
             require_memory(source, ranks_of(guide.left), held + count)
             batches += sampled(task, guide, count)
-            start, residual, worst = fitted(guide.right, batches)
-            source.at(source.journal.replay("worst", worst), noted=True)  # for the search
-            train, earlier, cut = Canonical.of(left_orthogonal(start)), cut, nearest(start, self._ranks)
-            if not held:  # the check is no part of the fit, so it serves every round
-                self._check = Check(task, [train, difference(cut, rival)]).extend(checked - len(worst))
-                self._check.note()
-            self._challenge(train, cut, rival, Action.FIT.value)
-            error = math.hypot(residual, root_mean_square(difference(cut, start)))
-            gains.append(_gain(earlier, cut, start, error) * max(1, held / count))
+            fit = Fit.of(guide.right, batches)
+            with source.budget.keeping(kept, self._ranks):
+                richer = with_outliers(task, fit)
+            if richer is not fit and self._is_feature(richer.train, richer.size):
+                if allowance.may_renew:
+                    return richer.train, Stop.RUNNING
+                fit = richer
+            gains.append(self._take(fit := fit.improved(), rival, kept - 1) * max(1, held / count))
+            train, held = fit.train, held + count
             is_enough = self._best.error <= max(SAFE_SHARE * task.target.eps, source.precision.rounding_error())
             if source.journal.decide("fitted", is_enough or remaining_excess(gains) <= self._excess):
-                return train, cut, Stop.CONVERGED
-            held += count
-            if self._has_budget:
-                allowed = held + allowance.affordable - len(worst)  # points that were known have cost nothing
-            if allowed - held < LEAST_GROWTH * held:
-                return train, cut, Stop.MAX_EVALS if self._has_budget else Stop.STALLED
+                return train, Stop.CONVERGED
+
+    def _take(self, fit: Fit, rival: Train, checked: int) -> float:
+        """Cut and check a round's fit, and return the share of the error that it has removed.
+
+        The check gets `checked` new points, if any. They are no part of the fit, so they serve the later rounds too.
+        """
+        task, source, earlier = self._task, self._source, self._cut
+        source.at(source.journal.replay("worst", fit.worst()[0]), noted=True)  # for the search
+        train, self._cut = Canonical.of(left_orthogonal(fit.train)), nearest(fit.train, self._ranks)
+        if checked:
+            self._check = Check(task, [train, difference(self._cut, rival)]).extend(checked)
+            self._check.note()
+        self._challenge(train, rival, Action.FIT.value)
+        error = math.hypot(fit.size, root_mean_square(difference(self._cut, fit.train)))
+        return _gain(earlier, self._cut, fit.train, error)
+
+    def _searched(self, search: Search, fit: Train, error: float) -> Train | None:
+        """Return the `fit` with the features that a search finds, or None if it finds none, or cannot be afforded."""
+        train, budget = Canonical.of(left_orthogonal(fit)), self._source.budget
+        try:
+            with nullcontext() if self._has_budget else budget.watched_by(self._allowance.require):
+                richer, probe = with_finds(self._task, search, train, error, self._check)
+        except (OverAllowance, OverBudget):
+            return None
+        is_feature = bool(probe) and self._is_feature(richer, error * train.size)
+        self._note("search", f"found by {probe}" if is_feature else "clean")
+        return richer if is_feature and self._allowance.affords_fit else None
+
+    def _is_feature(self, richer: Train, error: float) -> bool:
+        """Return whether the terms that `richer` has gained would move the result, beside an absolute `error`."""
+        gain = _gain(self._cut, nearest(richer, self._ranks), richer, error)
+        return self._source.journal.decide("feature", gain > self._excess)
 
     def _widened(self, train: Train, ranks: list[int]) -> Canonical:
         """Return the same tensor at no less than these `ranks`. New directions are random, and of negligible weight."""
@@ -145,12 +173,11 @@ class _Run:
             cores.append(Core(data + noise * (torch.finfo(torch.float64).eps * norm(data))))
         return Canonical.of(left_orthogonal(cores))
 
-    def _challenge(self, train: Canonical, cut: Train, rival: Train, result: str) -> None:
-        """Keep the `cut` of the fitted `train`, unless the `rival` is closer at the check's points."""
-        ours, theirs = self._check.errors(cut, rival)
-        self._best = replace(
-            self._best, train=cut if ours <= theirs else rival, error=min(ours, theirs), unrounded=train
-        )
+    def _challenge(self, train: Canonical, rival: Train, result: str) -> None:
+        """Keep the cut of the fitted `train`, unless the `rival` is closer at the check's points."""
+        ours, theirs = self._check.errors(self._cut, rival)
+        closer = self._cut if ours <= theirs else rival
+        self._best = replace(self._best, train=closer, error=min(ours, theirs), unrounded=train)
         self._task.monitor.show_error(self._best.error)
         self._note("check", result)
 

@@ -13,42 +13,50 @@ from ..._algebra.tiles import Tiles
 from ..._algebra.train import Core
 
 HEIGHT = 256  # points of a tile; a product with lower ones is slower
+UNSCALED_MODES = 4  # in a row; even beside a single large entry, so many stay within single precision's range
 KEPT_MODES = 8  # whose interfaces and tiles are stored at once; those of the others are computed again
 
 
 class Interface(NamedTuple):
     """One side of a bond, at the places of one mode's tiles. A right one has a column for each output direction.
 
-    Its size can grow or fall exponentially with the modes, so that is kept apart and in double precision.
+    It is `vectors` times `scales`. Its size can grow or fall exponentially with the modes, which the scales take up.
     """
 
-    directions: Tensor  # (r, places, columns), of unit norm at each place
-    lengths: Tensor  # (places,)
+    vectors: Tensor  # (r, places, columns)
+    scales: Tensor  # (places,), in double precision
 
     @classmethod
     def identity(cls, rank: int, tiles: Tiles, like: Tensor) -> Interface:
         """Return the identity matrix at each place, in the dtype and on the device of `like`."""
-        matrix, count = torch.eye(rank, dtype=like.dtype, device=like.device) / rank**0.5, len(tiles.points)
-        return cls(matrix[:, None].repeat(1, count, 1), like.new_full((count,), rank**0.5, dtype=torch.float64))
+        matrix, count = torch.eye(rank, dtype=like.dtype, device=like.device), len(tiles.points)
+        return cls(matrix[:, None].repeat(1, count, 1), like.new_ones(count, dtype=torch.float64))
 
     def times(self, slices: Tensor, tiles: Tiles, places: Tensor) -> Interface:
         """Multiply each of the (n, r', r) `slices` into its tiles, and return the products at these `places`."""
-        product = slices.index_select(0, tiles.indices) @ by_tile(self.directions, tiles)
-        lengths = squares(product).sum(1).view(len(self.lengths), -1).sum(1).sqrt_()
-        divisors = lengths.clamp_min(torch.finfo(lengths.dtype).tiny ** 0.5).view(len(product), 1, -1, 1)
-        directions = product.new_empty(slices.shape[1], *self.directions.shape[1:])
-        shape = *product.shape[:2], divisors.shape[2], -1
-        torch.div(product.view(shape), divisors, out=by_tile(directions, tiles).view(shape))
-        return Interface(directions.index_select(1, places), (self.lengths * lengths).index_select(0, places))
+        product = slices.index_select(0, tiles.indices) @ by_tile(self.vectors, tiles)
+        vectors = product.transpose(0, 1).reshape(slices.shape[1], len(self.scales), -1)
+        return Interface(vectors.index_select(1, places), self.scales.index_select(0, places))
+
+    def lengths(self) -> Tensor:
+        """Return the Frobenius norm of `vectors` at each place."""
+        return squares(self.vectors).sum(0).sum(1).sqrt_()
+
+    def rescaled(self) -> Interface:
+        """Return the same interface with vectors of unit length."""
+        lengths = self.lengths()
+        lengths.clamp_min_(torch.finfo(lengths.dtype).tiny ** 0.5)
+        return Interface(self.vectors / lengths[:, None], self.scales * lengths)
 
 
-def by_tile(directions: Tensor, tiles: Tiles) -> Tensor:
+def by_tile(vectors: Tensor, tiles: Tiles) -> Tensor:
     """View an (r, places, columns) array as (tiles, r, height * columns)."""
-    return directions.view(len(directions), len(tiles.indices), -1).transpose(0, 1)
+    return vectors.view(len(vectors), len(tiles.indices), -1).transpose(0, 1)
 
 
 def squares(x: Tensor) -> Tensor:
-    return (x.abs() if x.is_complex() else x).square()
+    """Return |x|^2. A product is faster than `square`."""
+    return (x * x.conj()).real
 
 
 def single(x: Tensor) -> Tensor:
@@ -78,7 +86,8 @@ class Points:
         """
         tiles = self.tiles(mode)
         places = tiles.places if following == self.modes else tiles.places.index_select(0, self.tiles(following).points)
-        return interface.times(slices, tiles, places)
+        product = interface.times(slices, tiles, places)
+        return product if (mode + 1) % UNSCALED_MODES else product.rescaled()
 
     def left_interfaces(self, slices: Sequence[Tensor]) -> Iterator[Interface]:
         """Yield the interface before each core in turn, and then that after the last."""
