@@ -83,7 +83,9 @@ def peid_refine(
         outputs: The number m of values that the function gives for each point. They are the train's last mode.
         callback: Called as `callback(tensor, info)` with the best train so far, at least once for every doubling of
             auto's evaluations. A true result ends the run with that train and `stop_reason="callback"`.
-        max_evals: The most evaluations, validation included. By default there is no limit.
+        max_evals: The most evaluations, validation included. By default there is no limit for an `eps`. At given ranks
+            the default is 32 for each parameter of the train (300 for "fast"), or 40,000 if that is more. A larger
+            number lets a run on kinks, jumps or noise come closer to the best train.
         min_batch: The number of points that cost about as much as one, such as a cluster's workers. Auto then makes
             fewer, larger requests, and may evaluate more. By default 1.
         on_failure: "raise", or "skip" to take a value that is not finite, or an exception of a "scalars" function, as
