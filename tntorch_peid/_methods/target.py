@@ -87,7 +87,7 @@ class Target(ABC):
 
     def may_be_flat(self, error: float, rank: int) -> bool:
         """Whether an `error` that does not fall can still come from a tensor whose ranks are above `rank`."""
-        return error > LARGE_ERROR and rank < min(LARGE_RANK, 2 * max(self.ranks))
+        return error > LARGE_ERROR and rank < max([min(LARGE_RANK, 2 * max(self.ranks)), *self.least_ranks])
 
     def is_met_by(self, error: float) -> bool:
         return self.promises_eps and error <= self.eps
