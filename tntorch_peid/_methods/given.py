@@ -98,9 +98,9 @@ def _with_useful_pivots(task: Task, given: Canonical) -> Task:
     target, shape, pivots = task.target, task.source.grid.shape, task.cross_pivots
     wanted = list(map(min, _above(given, NEAR * target.eps) if target.eps else ranks_of(given.left), target.ranks))
     is_useless = parameters(shape, ranks_of(given.left)) > MORE_PIVOTS * parameters(shape, wanted)
-    if pivots is not None and pivots.left:
+    if not is_useless and pivots is not None and pivots.left:
         sides = given.interfaces(*([rows.to(task.source.grid.device) for rows in side] for side in pivots))
-        is_useless |= float(torch.cat([leverage_scale(side) for pair in sides for side in pair]).median()) > REMOTE
+        is_useless = float(torch.cat([leverage_scale(side) for pair in sides for side in pair]).median()) > REMOTE
     return replace(task, cross_pivots=None) if task.source.journal.decide("far more", is_useless) else task
 
 
