@@ -38,7 +38,7 @@ from ..support import (
 GRID, RANK, PARAMETERS = [torch.linspace(0, 1, 36, dtype=torch.float64)] * 4, 5, 36 * (2 * 25 + 2 * 5)
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))]
 PROMISE = {"auto": 32, "fast": 300}  # evaluations for each parameter
-WITHIN = {"auto": 1.05, "fast": 1.1}  # times TT-SVD's error
+WITHIN = {"auto": 1.04, "fast": 1.1}  # times TT-SVD's error
 
 
 def kink(*x):
