@@ -56,7 +56,7 @@ def noise(x: Tensor) -> Tensor:
 
 def kink(x: Tensor) -> Tensor:
     """Return the distance from an oblique plane near the middle of the unit cube, up to a factor."""
-    normal = torch.arange(1, x.shape[1] + 1, dtype=x.dtype).sqrt()
+    normal = torch.arange(1, x.shape[1] + 1).to(x).sqrt()
     return (x @ normal - 0.46 * normal.sum()).abs()
 
 
