@@ -130,7 +130,11 @@ def surrogate(device: str, seed: int, laws: bool = False, data: int = 0, **optio
     s.save(file := io.BytesIO())
     file.seek(0)
     near, truth = x[:2000], smooth(x[:2000])
-    values = s(near.to(device)), Surrogate.load(file)(near), Surrogate.load(io.BytesIO(file.getvalue())).to(device)(near.to(device))
+    values = (
+        s(near.to(device)),
+        Surrogate.load(file)(near),
+        Surrogate.load(io.BytesIO(file.getvalue())).to(device)(near.to(device)),
+    )
     assert values[0].device == s.error(near.to(device)).device == s.sobol().total_order.device == near.to(device).device
     assert abs(float(s.mean()) / float(smooth(x).mean()) - 1) < 2e-3
     return max(judge.distance(own.cpu(), truth) for own in values), s.info["nsamples"]

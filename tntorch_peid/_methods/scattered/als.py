@@ -5,7 +5,6 @@ The residuals are computed once in double precision. Their corrections need few 
 
 from __future__ import annotations
 
-import collections
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse
 from ..._algebra.train import Core, Train, right_orthogonal
 from ..._source.source import Source
 from .design import Batch
-from .points import KEPT_MODES, Interface, by_tile, matrices, single, squares
+from .points import KEPT_MODES, Interface, by_tile, matrices, single, squares, summed
 
 MOST_PASSES = 10
 PASS_GAIN = 1.04  # the factor by which a pass must lower the residual for another to follow
@@ -87,8 +86,8 @@ def _weighted(left: Interface, batch: Batch) -> Tensor:
 def _residual(cores: Train, batch: Batch) -> Tensor:
     """Return the weighted (P, outputs) residual of a right-orthogonal train."""
     size = norm(cores[0].data).clamp_min(torch.finfo(torch.float64).tiny)  # whose square may be out of range
-    slices = [matrices(cores[0]) / size, *map(matrices, cores[1:-1])]
-    (left,) = collections.deque(batch.points.left_interfaces(slices), maxlen=1)
+    slices, points = [matrices(cores[0]).mT / size, *(matrices(core).mT for core in cores[1:-1])], batch.points
+    left = points.after(slices, range(len(cores)), points.identity(1, 0, slices[0]))
     return batch.values - _weighted(left, batch) @ (size * cores[-1].slices()[:, :, 0])
 
 
@@ -154,16 +153,20 @@ class _System:
     """One batch's least squares, for one core after another."""
 
     def __init__(self, batch: Batch, slices: Sequence[Tensor], residual: Tensor) -> None:
-        self._batch, self._mode, self._rights = batch, 0, batch.points.right_interfaces(slices)
-        self.left = Interface.identity(1, batch.points.tiles(0), residual)
+        points, modes = batch.points, range(batch.points.modes)[::-1]
+        self._rights = points.against(slices, modes, points.identity(residual.shape[1], modes[0], residual))
+        self._batch, self._mode, self.left = batch, 0, points.identity(1, 0, residual)
         self.residual = residual  # (P, columns of the right interfaces)
 
     def add_gradient(self, gradient: Tensor) -> None:
         """Move to the next core's right interface, and add the points' terms to its (n, r, r') `gradient`."""
         tiles, right = self._batch.points.tiles(self._mode), next(self._rights)
-        weights = torch.zeros_like(right.scales).scatter_(0, tiles.places, self._batch.weights)  # 0 at the padding
-        self._right, self._scales = right.vectors, (weights * self.left.scales * right.scales).float()[:, None]
-        terms = _summed(self._right.conj() * (self.residual.index_select(0, tiles.points) * self._scales))
+        scales = (self._batch.weights * self.left.scales * right.scales).float()
+        self._right = right.vectors
+        self._scales = scales.new_zeros(len(tiles.points)).scatter_(0, tiles.places, scales)[
+            :, None
+        ]  # 0 at the padding
+        terms = summed(self._right.conj() * (self.residual.index_select(0, tiles.points) * self._scales))
         gradient.index_add_(0, tiles.indices, by_tile(self.left.vectors, tiles).conj() @ by_tile(terms, tiles).mT)
 
     def add_curvature(self, direction: Tensor, curvature: Tensor) -> None:
@@ -184,8 +187,3 @@ class _System:
         product = slices.index_select(0, tiles.indices).mT @ by_tile(self.left.vectors, tiles)
         entries = (product[..., None] * by_tile(self._right, tiles).view(*product.shape, -1)).sum(1)
         return entries.flatten(0, 1) * self._scales
-
-
-def _summed(columns: Tensor) -> Tensor:
-    """Return the sum over the last axis. Torch's is slow on an axis of size 1."""
-    return columns if columns.shape[-1] == 1 else columns.sum(-1)

@@ -22,7 +22,7 @@ from ..._algebra.sampling import Sampler
 from ..._algebra.train import WORKSPACE, Train, highest_rank, reverse
 from ..._source.grid import Grid
 from ..task import Task
-from .points import Points, matrices, single
+from .points import Points, lengths, matrices, single
 
 SPREAD_SHARE = 0.25  # u; these points serve the directions that the train has yet to find
 # A draw from a mode costs as much as its size, so points share their prefixes and suffixes. There are so many for
@@ -93,11 +93,11 @@ def _suffixes(right: Train, counts: Sequence[int], sampler: Sampler) -> list[Ten
 def _leverage(train: Canonical, shares: Sequence[float], points: Points) -> Tensor:
     """Return the sum in q at each point."""
     left, right = ([single(matrices(core)) for core in cores[: len(shares)]] for cores in (train.left, train.right))
-    sides = zip(shares, points.left_interfaces(left), points.right_interfaces(right), strict=False)
-    total = left[0].new_zeros(points.count, dtype=torch.float64)
-    for k, (share, before, after) in enumerate(sides):
-        sizes = (before.scales * before.lengths() * after.scales * after.lengths()).index_select(
-            0, points.tiles(k).places
-        )
+    modes, total = range(points.modes), left[0].new_zeros(points.count, dtype=torch.float64)
+    befores = points.along([own.mT for own in left], modes, points.identity(1, 0, left[0]))
+    afters = points.against(right, modes[::-1], points.identity(right[-1].shape[2], modes[-1], left[0]))
+    for k, share, before, after in zip(modes, shares, befores, afters, strict=True):
+        sizes = (lengths(before.vectors) * lengths(after.vectors)).index_select(0, points.tiles(k).places)
+        sizes = before.scales * after.scales * sizes
         total.addcmul_(sizes, sizes, value=share / left[k][0].numel())
     return total

@@ -129,7 +129,8 @@ class _Run:
             gains.append(self._take(fit := fit.improved(), rival, kept - 1) * max(1, held / count))
             train, held = fit.train, held + count
             is_enough = self._best.error <= max(SAFE_SHARE * task.target.eps, source.precision.rounding_error())
-            if source.journal.decide("fitted", is_enough or remaining_excess(gains) <= self._excess):
+            late = 0 if self._has_budget else max(0, len(gains) - allowance.terms.rounds)
+            if source.journal.decide("fitted", is_enough or remaining_excess(gains) <= self._excess * 2**late):
                 return train, Stop.CONVERGED
 
     def _take(self, fit: Fit, rival: Train, checked: int) -> float:

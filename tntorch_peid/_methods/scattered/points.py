@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import collections
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, MutableSequence, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,35 +19,13 @@ KEPT_MODES = 8  # whose interfaces and tiles are stored at once; those of the ot
 
 
 class Interface(NamedTuple):
-    """One side of a bond, at the places of one mode's tiles. A right one has a column for each output direction.
+    """One side of a bond, at each point. A right one has a column for each output direction.
 
     It is `vectors` times `scales`. Its size can grow or fall exponentially with the modes, which the scales take up.
     """
 
-    vectors: Tensor  # (r, places, columns)
-    scales: Tensor  # (places,), in double precision
-
-    @classmethod
-    def identity(cls, rank: int, tiles: Tiles, like: Tensor) -> Interface:
-        """Return the identity matrix at each place, in the dtype and on the device of `like`."""
-        matrix, count = torch.eye(rank, dtype=like.dtype, device=like.device), len(tiles.points)
-        return cls(matrix[:, None].repeat(1, count, 1), like.new_ones(count, dtype=torch.float64))
-
-    def times(self, slices: Tensor, tiles: Tiles, places: Tensor) -> Interface:
-        """Multiply each of the (n, r', r) `slices` into its tiles, and return the products at these `places`."""
-        product = slices.index_select(0, tiles.indices) @ by_tile(self.vectors, tiles)
-        vectors = product.transpose(0, 1).reshape(slices.shape[1], len(self.scales), -1)
-        return Interface(vectors.index_select(1, places), self.scales.index_select(0, places))
-
-    def lengths(self) -> Tensor:
-        """Return the Frobenius norm of `vectors` at each place."""
-        return squares(self.vectors).sum(0).sum(1).sqrt_()
-
-    def rescaled(self) -> Interface:
-        """Return the same interface with vectors of unit length."""
-        lengths = self.lengths()
-        lengths.clamp_min_(torch.finfo(lengths.dtype).tiny ** 0.5)
-        return Interface(self.vectors / lengths[:, None], self.scales * lengths)
+    vectors: Tensor  # (r, places of one mode's tiles, columns)
+    scales: Tensor  # (P,), in double precision
 
 
 def by_tile(vectors: Tensor, tiles: Tiles) -> Tensor:
@@ -57,6 +36,16 @@ def by_tile(vectors: Tensor, tiles: Tiles) -> Tensor:
 def squares(x: Tensor) -> Tensor:
     """Return |x|^2. A product is faster than `square`."""
     return (x * x.conj()).real
+
+
+def lengths(vectors: Tensor) -> Tensor:
+    """Return the Frobenius norm at each place of an (r, places, columns) array."""
+    return summed(squares(vectors).sum(0)).sqrt_()[:, 0]
+
+
+def summed(columns: Tensor) -> Tensor:
+    """Return the sum over the last axis, which is kept. Torch's is slow on an axis of size 1."""
+    return columns if columns.shape[-1] == 1 else columns.sum(-1, keepdim=True)
 
 
 def single(x: Tensor) -> Tensor:
@@ -79,38 +68,46 @@ class Points:
         self.count, self.modes = indices.shape
         self.tiles = functools.lru_cache(KEPT_MODES)(lambda k: Tiles.of(columns[k], HEIGHT))
 
+    def identity(self, rank: int, mode: int, like: Tensor) -> Interface:
+        """Return the identity matrix at each place of a `mode`, in the dtype and on the device of `like`."""
+        matrix, places = torch.eye(rank, dtype=like.dtype, device=like.device), len(self.tiles(mode).points)
+        return Interface(matrix[:, None].repeat(1, places, 1), like.new_ones(self.count, dtype=torch.float64))
+
     def advanced(self, interface: Interface, slices: Tensor, mode: int, following: int) -> Interface:
-        """Return `interface` times the slices of its `mode`, at the places of the `following` mode.
+        """Return the (n, r', r) `slices` of a `mode` times its `interface`, at the places of the `following` mode.
 
-        After the last mode, it is in the order of the points.
+        Beyond either end of the train, it is in the order of the points.
         """
-        tiles = self.tiles(mode)
-        places = tiles.places if following == self.modes else tiles.places.index_select(0, self.tiles(following).points)
-        product = interface.times(slices, tiles, places)
-        return product if (mode + 1) % UNSCALED_MODES else product.rescaled()
+        tiles, (vectors, scales) = self.tiles(mode), interface
+        product = slices.index_select(0, tiles.indices) @ by_tile(vectors, tiles)
+        vectors, places = product.transpose(0, 1).reshape(slices.shape[1], len(tiles.points), -1), tiles.places
+        if (mode + 1) % UNSCALED_MODES == 0:
+            sizes = lengths(vectors).clamp_min_(torch.finfo(vectors.dtype).tiny ** 0.5)
+            vectors, scales = vectors.div_(sizes[:, None]), scales * sizes.index_select(0, places)
+        if 0 <= following < self.modes:
+            places = places.index_select(0, self.tiles(following).points)
+        return Interface(vectors.index_select(1, places), scales)
 
-    def left_interfaces(self, slices: Sequence[Tensor]) -> Iterator[Interface]:
-        """Yield the interface before each core in turn, and then that after the last."""
-        yield (interface := Interface.identity(1, self.tiles(0), slices[0]))
-        for k, own in enumerate(slices):
-            yield (interface := self.advanced(interface, own.mT, k, k + 1))
+    def along(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
+        """Yield the interface of each of these `modes` in turn. `slices` are those of every mode, as in `advanced`."""
+        for k in modes:
+            yield (first := first if k == modes[0] else self.advanced(first, slices[k - modes.step], k - modes.step, k))
 
-    def right_interfaces(self, slices: Sequence[Tensor]) -> Iterator[Interface]:
-        """Yield the interface after each core in turn."""
-        last = Interface.identity(slices[-1].shape[2], self.tiles(self.modes - 1), slices[-1])
-        return self._after(slices, range(self.modes), last)
+    def after(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Interface:
+        """Return the last interface that `along` yields."""
+        return collections.deque(self.along(slices, modes, first), maxlen=1).pop()
 
-    def _after(self, slices: Sequence[Tensor], modes: range, last: Interface) -> Iterator[Interface]:
-        """They are made from the right and used from the left. By bisection, only about log d are stored at once."""
+    def against(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
+        """Yield those of `along` in the opposite order. By bisection, only about log d are stored at once."""
         if len(modes) <= KEPT_MODES:
-            stack = [last]
-            for k in modes[:0:-1]:
-                stack.append(self.advanced(stack[-1], slices[k], k, k - 1))
-            while stack:
-                yield stack.pop()
-            return
-        half, middle = len(modes) // 2, last
-        for k in modes[: half - 1 : -1]:
-            middle = self.advanced(middle, slices[k], k, k - 1)
-        yield from self._after(slices, modes[:half], middle)
-        yield from self._after(slices, modes[half:], last)
+            yield from drained(list(self.along(slices, modes, first)))
+        else:
+            half = len(modes) // 2
+            yield from self.against(slices, modes[half:], self.after(slices, modes[: half + 1], first))
+            yield from self.against(slices, modes[:half], first)
+
+
+def drained(stack: MutableSequence[Interface]) -> Iterator[Interface]:
+    """Yield the entries of a `stack` from its top, so that each is freed after its use."""
+    while stack:
+        yield stack.pop()
