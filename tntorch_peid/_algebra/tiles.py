@@ -16,6 +16,8 @@ class Tiles(NamedTuple):
     indices: Tensor  # (tiles,)
     points: Tensor  # (tiles * height,): the point at each place
     places: Tensor  # (P,): the place of each point
+    present: Tensor  # (distinct indices,), in rising order
+    counts: Tensor  # (distinct indices,): the tiles of each
 
     @classmethod
     def of(cls, index: Tensor, most_height: int) -> Tiles:
@@ -28,6 +30,13 @@ class Tiles(NamedTuple):
         tiles = (counts + height - 1) // height
         gaps = tiles * height - counts
         places = torch.arange(len(index), device=index.device) + (gaps.cumsum(0) - gaps).repeat_interleave(counts)
-        indices = present.long().repeat_interleave(tiles)
+        present = present.long()
+        indices = present.repeat_interleave(tiles)
         points = order.new_zeros(len(indices) * height).scatter_(0, places, order)
-        return cls(indices, points, torch.empty_like(places).scatter_(0, order, places))
+        return cls(indices, points, torch.empty_like(places).scatter_(0, order, places), present, tiles)
+
+    def add_to(self, totals: Tensor, terms: Tensor) -> None:
+        """Add the term of each tile to the total of its index. On a GPU, `index_add_` alone would add in any order."""
+        real = torch.view_as_real(terms) if terms.is_complex() else terms
+        sums = torch.segment_reduce(real, "sum", lengths=self.counts, unsafe=True)
+        totals.index_add_(0, self.present, torch.view_as_complex(sums) if terms.is_complex() else sums)

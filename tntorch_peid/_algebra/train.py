@@ -70,7 +70,7 @@ class Core:
 
     def _advance_by_tiles(self, state: Tensor, index: Tensor) -> Tensor:
         """Rows of one index fill tiles, and each tile is one product of matrices."""
-        (owners, points, places), r = Tiles.of(index, 4 * LEAST_STEP), state.shape[1]
+        (owners, points, places, *_), r = Tiles.of(index, 4 * LEAST_STEP), state.shape[1]
         padded = state.index_select(0, points).view(len(owners), -1, r)
         table = self.data.transpose(0, 1).flatten(1)
         table = table * math.sqrt(self.size) if self.basis is None else table

@@ -162,17 +162,15 @@ class _System:
         """Move to the next core's right interface, and add the points' terms to its (n, r, r') `gradient`."""
         tiles, right = self._batch.points.tiles(self._mode), next(self._rights)
         scales = (self._batch.weights * self.left.scales * right.scales).float()
-        self._right = right.vectors
-        self._scales = scales.new_zeros(len(tiles.points)).scatter_(0, tiles.places, scales)[
-            :, None
-        ]  # 0 at the padding
+        padded = scales.new_zeros(len(tiles.points)).scatter_(0, tiles.places, scales)
+        self._right, self._scales = right.vectors, padded[:, None]
         terms = summed(self._right.conj() * (self.residual.index_select(0, tiles.points) * self._scales))
-        gradient.index_add_(0, tiles.indices, by_tile(self.left.vectors, tiles).conj() @ by_tile(terms, tiles).mT)
+        tiles.add_to(gradient, by_tile(self.left.vectors, tiles).conj() @ by_tile(terms, tiles).mT)
 
     def add_curvature(self, direction: Tensor, curvature: Tensor) -> None:
         """Add the squared norm of the change that each slice of `direction` makes to the (n,) `curvature`."""
-        indices = self._batch.points.tiles(self._mode).indices
-        curvature.index_add_(0, indices, squares(self._image(direction)).view(len(indices), -1).sum(1))
+        tiles = self._batch.points.tiles(self._mode)
+        tiles.add_to(curvature, squares(self._image(direction)).view(len(tiles.indices), -1).sum(1))
 
     def move_on(self, change: Tensor, orthonormal: Tensor) -> None:
         """Take the core's `change` into the residual, and its `orthonormal` factor into the left interface."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import collections
 import functools
-from collections.abc import Iterator, MutableSequence, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -76,7 +77,7 @@ class Points:
     def advanced(self, interface: Interface, slices: Tensor, mode: int, following: int) -> Interface:
         """Return the (n, r', r) `slices` of a `mode` times its `interface`, at the places of the `following` mode.
 
-        Beyond either end of the train, it is in the order of the points.
+        After the last mode, it is in the order of the points.
         """
         tiles, (vectors, scales) = self.tiles(mode), interface
         product = slices.index_select(0, tiles.indices) @ by_tile(vectors, tiles)
@@ -84,14 +85,15 @@ class Points:
         if (mode + 1) % UNSCALED_MODES == 0:
             sizes = lengths(vectors).clamp_min_(torch.finfo(vectors.dtype).tiny ** 0.5)
             vectors, scales = vectors.div_(sizes[:, None]), scales * sizes.index_select(0, places)
-        if 0 <= following < self.modes:
+        if following < self.modes:
             places = places.index_select(0, self.tiles(following).points)
         return Interface(vectors.index_select(1, places), scales)
 
     def along(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
         """Yield the interface of each of these `modes` in turn. `slices` are those of every mode, as in `advanced`."""
-        for k in modes:
-            yield (first := first if k == modes[0] else self.advanced(first, slices[k - modes.step], k - modes.step, k))
+        yield (interface := first)
+        for k, following in itertools.pairwise(modes):
+            yield (interface := self.advanced(interface, slices[k], k, following))
 
     def after(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Interface:
         """Return the last interface that `along` yields."""
@@ -100,14 +102,10 @@ class Points:
     def against(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
         """Yield those of `along` in the opposite order. By bisection, only about log d are stored at once."""
         if len(modes) <= KEPT_MODES:
-            yield from drained(list(self.along(slices, modes, first)))
+            stack = list(self.along(slices, modes, first))
+            while stack:  # so that each is freed after its use
+                yield stack.pop()
         else:
             half = len(modes) // 2
             yield from self.against(slices, modes[half:], self.after(slices, modes[: half + 1], first))
             yield from self.against(slices, modes[:half], first)
-
-
-def drained(stack: MutableSequence[Interface]) -> Iterator[Interface]:
-    """Yield the entries of a `stack` from its top, so that each is freed after its use."""
-    while stack:
-        yield stack.pop()
