@@ -64,3 +64,8 @@ def test_peid_refine_takes_its_result(method):
     assert equal(t, greedy_cross(*problem, ranks_tt=6, seed=0))
     with unwarned():
         assert error(peid_refine(t, info, method=method, oversampling=30), dense(*problem)) < error(t, dense(*problem))
+
+
+def test_given_ranks_above_100_are_reached_on_a_flat_spectrum():
+    values = torch.randn(150, 150)
+    assert torch.linalg.matrix_rank(full(greedy_cross(**table(values), ranks_tt=130, seed=0))) == 130

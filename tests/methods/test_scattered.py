@@ -2,17 +2,18 @@
 
 import functools
 import math
+import statistics
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from cases import judge, rough
+from cases import judge, rough, tensors
 from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, problems
 from tntorch_peid._algebra.rounding import nearest
 from tntorch_peid._algebra.train import from_cores
-from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance
+from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance, order_of_convergence
 from tntorch_peid._methods.pace import Pace
 from tntorch_peid._methods.scattered.loop import remaining_excess
 
@@ -199,20 +200,44 @@ def test_many_short_modes(method):
     assert is_fitted(info) and error(result, truth) < WITHIN[method] * best(truth, ranks(result))
 
 
-@pytest.mark.parametrize("region", ["scattered", "corner"])
-def test_failed_points_are_left_out(region):
-    def works(*x):
-        return rough.hashed_noise(2 * torch.stack(x, 1)) > -1.4 if region == "scattered" else x[0] + x[2] < 1.6
+WORKING = {
+    "scattered": lambda *x: rough.hashed_noise(2 * torch.stack(x, 1)) > -1.4,
+    "corner": lambda *x: x[0] + x[2] < 1.6,
+    "slab": lambda *x: x[1] < 0.85,
+}
 
+
+def excess_where_it_works(function, works, start, seed):
     def failing(*x):
-        return kink(*x).masked_fill(~works(*x), math.nan)
+        return function(*x).masked_fill(~works(*x), math.nan)
 
     with pytest.warns(PeidWarning, match="failed at"):
-        result, info = peid_refine(*crossed("kink"), failing, on_failure="skip", seed=0, return_info=True)
-    truth, mask = truth_and_best(kink)[0], dense(works, GRID)
+        result, info = peid_refine(*start, failing, on_failure="skip", seed=seed, return_info=True)
+    truth, mask = truth_and_best(function)[0], dense(works, GRID)
     closest = judge.full(judge.tt_svd(truth, [RANK] * 3))
     assert is_fitted(info) and info["nsamples"] <= 32 * PARAMETERS
-    assert distance(full(result)[mask], truth[mask]) < 1.04 * distance(closest[mask], truth[mask])
+    return distance(full(result)[mask], truth[mask]) / distance(closest[mask], truth[mask])
+
+
+@pytest.mark.parametrize("region", WORKING)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_failed_points_are_left_out(region, seed):
+    assert excess_where_it_works(kink, WORKING[region], cross(kink, GRID, ranks_tt=RANK, seed=seed), seed) < 1.04
+
+
+def step(*x):
+    return (3 * (x[0] + 1.3 * x[1] + 1.7 * x[2] + 0.6 * x[3] - 2.2)).tanh()
+
+
+def pole(*x):
+    return 1 / (0.2 + sum((1 + 0.6 * k) * v for k, v in enumerate(x)))
+
+
+@pytest.mark.parametrize("function", [step, pole])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_sweeps_that_converge_spend_no_ranks_where_the_function_fails(function, seed):
+    start = cross(function, GRID, ranks_tt=RANK, seed=seed)
+    assert excess_where_it_works(function, WORKING["slab"], start, seed) < 1.04
 
 
 @adaptive
@@ -334,6 +359,25 @@ def test_nearest_is_closer_than_tt_svd():
 )
 def test_the_forecast_of_further_rounds(gains, left):
     assert remaining_excess(gains) == pytest.approx(left)
+
+
+def test_a_late_round_must_promise_more():
+    assert list(map(AUTO_TERMS.excess_after, range(1, 6))) == pytest.approx([0.025, 0.025, 0.025, 0.05, 0.1])
+
+
+@pytest.mark.parametrize(("power", "order"), [(0.5, 1.0), (3.0, 1.5), (9.0, 2.0)])
+def test_the_order_of_convergence_is_half_the_power_of_the_spectra(power, order):
+    spectra = [[index**-power for index in range(1, count + 1)] for count in (12, 20, 3)]
+    assert order_of_convergence(spectra, [5] * 3) == pytest.approx(order)
+
+
+@pytest.mark.slow
+def test_a_smooth_function_mostly_keeps_its_sweeps_on_a_tight_budget():
+    case = tensors.varied()["rosenbrock"]
+    starts = [case.start(seed) for seed in range(9)]
+    budget = 6 * sum(core.numel() for core in starts[0][0].cores)
+    results = [peid_refine(*start, max_evals=budget, seed=seed) for seed, start in enumerate(starts)]
+    assert statistics.median(case.error(result.cores) for result in results) < 1.08 * case.best
 
 
 def test_the_pivots_of_a_cross_cost_nothing_on_many_modes():

@@ -29,7 +29,11 @@ class Terms(NamedTuple):
     total: int  # the promise to the user
     least_round: int  # evaluations in all; on a small jump, two smaller rounds can agree and both be poor
     excess: float  # over the best error, at which the fit may end
-    rounds: int  # after which each further one, since it costs twice as much, must promise twice as much
+    rounds: int  # of the fit, that `excess` holds for
+
+    def excess_after(self, rounds: int) -> float:
+        """Return the excess at which the fit may end. A late round costs twice as much, and must promise that."""
+        return self.excess * 2.0 ** max(0, rounds - self.rounds)
 
 
 AUTO_TERMS, FAST_TERMS = Terms(2, 20, 32, 0, 0.025, 3), Terms(16, 80, 300, 12_000, 0.15, 2)

@@ -6,12 +6,10 @@ import math
 from contextlib import nullcontext
 from dataclasses import replace
 
-import torch
-
 from ..._algebra.canonical import Canonical
-from ..._algebra.linalg import norm, ratio
-from ..._algebra.rounding import nearest, rounded
-from ..._algebra.train import Core, Train, feasible_ranks, left_orthogonal, padded, ranks_of, root_mean_square
+from ..._algebra.linalg import ratio
+from ..._algebra.rounding import nearest
+from ..._algebra.train import Train, left_orthogonal, ranks_of, root_mean_square
 from ..._errors import OverBudget, OverMemory
 from ..allowance import Allowance, OverAllowance, Terms
 from ..check import CHECK_POINTS, Check, difference
@@ -25,6 +23,7 @@ from ..whole_grid import whole_grid
 from .als import Fit, require_memory
 from .design import Batch, sampled
 from .features import MOST_SCALE, with_finds, with_outliers
+from .starts import continued, tamed, widened
 
 EXCESS_ON_BUDGET = 0.005  # over the best error, at which a fit with `max_evals` may end
 FOR_POINTS = 0.85  # of the fit's allowance; its check and its search take the rest
@@ -40,7 +39,10 @@ def within_allowance(method: Method, terms: Terms, task: Task) -> Outcome:
     allowance = Allowance(source, ranks, task.pace, terms, len(task.hints) + task.least_spread)
     with source.budget.watched_by(allowance.require_for_sweeps):
         swept = method(replace(task, allowance=allowance))
-    is_open = swept.stop_reason in (Stop.STALLED, Stop.MAX_EVALS) and swept.regression is None
+    # Where the function fails, the sweeps' train can be anything, and its rounding may spend ranks on that.
+    is_converged = swept.stop_reason is Stop.CONVERGED
+    is_doubtful = is_converged and source.samples.has_failures and not _is_enough(task, swept.error)
+    is_open = (is_doubtful or swept.stop_reason in (Stop.STALLED, Stop.MAX_EVALS)) and swept.regression is None
     if not is_open or not allowance.affords_fit:
         return swept
     run = _Run(task, allowance, swept)
@@ -116,21 +118,23 @@ class _Run:
             wanted = pace.filled(max(held, allowance.first_round, allowance.terms.least_round))
             if (count := int(min(wanted, left))) < LEAST_GROWTH * held:
                 return train, Stop.MAX_EVALS if self._has_budget else Stop.STALLED
-            guide = self._widened(train, [rank + len(gains) for rank in self._ranks])
+            guide = widened(train, [rank + len(gains) for rank in self._ranks], task.sampler)
             require_memory(source, ranks_of(guide.left), held + count)
             batches += sampled(task, guide, count)
             fit = Fit.of(guide.right, batches)
+            if self._best.train is None and source.samples.has_failures:
+                fit = tamed(fit, task.sampler)
             with source.budget.keeping(kept, self._ranks):
                 richer = with_outliers(task, fit)
             if richer is not fit and self._is_feature(richer.train, richer.size):
                 if allowance.may_renew:
                     return richer.train, Stop.RUNNING
                 fit = richer
-            gains.append(self._take(fit := fit.improved(), rival, kept - 1) * max(1, held / count))
+            fit = continued(fit.improved()) if source.samples.has_failures else fit.improved()
+            gains.append(self._take(fit, rival, kept - 1) * max(1, held / count))
             train, held = fit.train, held + count
-            is_enough = self._best.error <= max(SAFE_SHARE * task.target.eps, source.precision.rounding_error())
-            late = 0 if self._has_budget else max(0, len(gains) - allowance.terms.rounds)
-            if source.journal.decide("fitted", is_enough or remaining_excess(gains) <= self._excess * 2**late):
+            excess = self._excess if self._has_budget else allowance.terms.excess_after(len(gains))
+            if source.journal.decide("fitted", _is_enough(task, self._best.error) or remaining_excess(gains) <= excess):
                 return train, Stop.CONVERGED
 
     def _take(self, fit: Fit, rival: Train, checked: int) -> float:
@@ -165,15 +169,6 @@ class _Run:
         gain = _gain(self._cut, nearest(richer, self._ranks), richer, error)
         return self._source.journal.decide("feature", gain > self._excess)
 
-    def _widened(self, train: Train, ranks: list[int]) -> Canonical:
-        """Return the same tensor at no less than these `ranks`. New directions are random, and of negligible weight."""
-        ranks = feasible_ranks(list(map(max, ranks, ranks_of(train))), self._source.grid.shape)
-        cores = []
-        for data in padded([core.data for core in rounded(train, ranks)], ranks):
-            noise = self._task.sampler.gaussian(*data.shape, dtype=data.dtype) / math.sqrt(data.numel())
-            cores.append(Core(data + noise * (torch.finfo(torch.float64).eps * norm(data))))
-        return Canonical.of(left_orthogonal(cores))
-
     def _challenge(self, train: Canonical, rival: Train, result: str) -> None:
         """Keep the cut of the fitted `train`, unless the `rival` is closer at the check's points."""
         ours, theirs = self._check.errors(self._cut, rival)
@@ -197,6 +192,11 @@ class _Run:
         # The gradient takes its rows by the spectra, and those of the sweeps have ended too soon.
         spectra = [[1.0] * (DIRECTIONS * rank) for rank in self._ranks]
         return replace(outcome, train=best.train, error=best.error, error_before=before, spectra=spectra)
+
+
+def _is_enough(task: Task, error: float) -> bool:
+    """Return whether this `error` meets the target's eps, or is that of rounding."""
+    return error <= max(SAFE_SHARE * task.target.eps, task.source.precision.rounding_error())
 
 
 def _gain(earlier: Train, later: Train, train: Train, error: float) -> float:
