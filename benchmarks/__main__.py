@@ -1,4 +1,4 @@
-"""Run the named sections, or all but paper and quick."""
+"""Run the named sections, or all but gpu, paper and quick."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from . import (
     cluster,
     evaluations_against_peers,
     fixed_ranks,
+    gpu,
     large_tensors,
     paper,
     published_counts,
@@ -52,7 +53,7 @@ FILES = {
     training: "gradients training",
 }
 DEFAULT = [getattr(file, name) for file, names in FILES.items() for name in names.split()]
-SECTIONS = {section.__name__: section for section in [*DEFAULT, paper.paper, quick.quick]}
+SECTIONS = {section.__name__: section for section in [*DEFAULT, gpu.gpu, paper.paper, quick.quick]}
 
 
 def main() -> None:

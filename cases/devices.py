@@ -1,4 +1,4 @@
-"""Calls that run on any device. Each returns its true error, which the CPU judges, and its evaluations."""
+"""Calls that run on any device. Each returns its true error, which the CPU judges, and its info."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from torch import Tensor
 from tntorch_peid import SampleCache, Surrogate, cur, greedy_cross, peid_cross, peid_refine, tt_sketch
 
 from . import judge, rough
-from .tensors import quiet_cross
+from .tensors import quiet_cross, repeatable_crosses
 
 Function = Callable[[Tensor], Tensor]
 PAPER = "par", "seq", "par2", "seq2", "round-par", "round-seq"
@@ -26,7 +26,7 @@ N, D = 24, 4
 
 
 class Call(NamedTuple):
-    run: Callable[[str, int], tuple[float, int]]  # of the device and the seed
+    run: Callable[[str, int], tuple[float, dict]]  # of the device and the seed
     bound: float  # on the error
 
 
@@ -64,47 +64,49 @@ def _error(result: tn.Tensor, truth: Tensor, device: str) -> float:
     return judge.dense_error([core.detach().cpu().to(truth.dtype) for core in result.cores], truth)
 
 
-def refined(function: Function, device: str, seed: int, **options: Any) -> tuple[float, int]:
-    """The error is over that of TT-SVD."""
+def refined(function: Function, device: str, seed: int, **options: Any) -> tuple[float, dict]:
+    """Return the error of a refined `tn.cross` over that of TT-SVD."""
     truth = _dense(function)
-    start = quiet_cross(seed, function, _domain(device), function_arg="matrix", ranks_tt=4, max_iter=2, device=device)
+    source = {"function": function, "domain": _domain(device), "function_arg": "matrix", "device": device}
+    with repeatable_crosses():
+        start = quiet_cross(seed, **source, ranks_tt=4, max_iter=2)
     result, info = peid_refine(*start, seed=seed, return_info=True, **options)
-    return _error(result, truth, device) / judge.dense_error(judge.tt_svd(truth, [4] * 3), truth), info["nsamples"]
+    return _error(result, truth, device) / judge.dense_error(judge.tt_svd(truth, [4] * 3), truth), info
 
 
 def crossed(
     function: Function, device: str, seed: int, dtype: torch.dtype = torch.float64, **options: Any
-) -> tuple[float, int]:
+) -> tuple[float, dict]:
     options = {"function_arg": "matrix", "seed": seed, "return_info": True, "suppress_warnings": True} | options
     result, info = peid_cross(function, _domain(device, dtype), **options)
-    return _error(result, _dense(smooth if function is holed else function), device), info["nsamples"]
+    return _error(result, _dense(smooth if function is holed else function), device), info
 
 
-def of_trains(device: str, seed: int) -> tuple[float, int]:
+def of_trains(device: str, seed: int) -> tuple[float, dict]:
     torch.manual_seed(seed)
     train = tn.rand([N] * D, ranks_tt=2) + 1
     moved = tn.Tensor([core.to(device) for core in train.cores])
     result, info = peid_cross(torch.sqrt, tensors=moved, seed=seed, return_info=True)
-    return _error(result, train.torch().sqrt(), device), info["nsamples"]
+    return _error(result, train.torch().sqrt(), device), info
 
 
-def cached(device: str, seed: int) -> tuple[float, int]:
-    """The error is that of a second call, which has only the file."""
+def cached(device: str, seed: int) -> tuple[float, dict]:
+    """Return the error of a second call, which has only the file of the first."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
-        _, count = crossed(smooth, device, seed, cache=SampleCache(f"{folder}/f.db"), executor=pool)
-        return crossed(smooth, device, seed, cache=SampleCache(f"{folder}/f.db"), max_evals=0)[0], count
+        _, info = crossed(smooth, device, seed, cache=SampleCache(f"{folder}/f.db"), executor=pool)
+        return crossed(smooth, device, seed, cache=SampleCache(f"{folder}/f.db"), max_evals=0)[0], info
 
 
-def baselines(device: str, seed: int) -> tuple[float, int]:
+def baselines(device: str, seed: int) -> tuple[float, dict]:
     truth = _dense(smooth)
     result, info = greedy_cross(smooth, _domain(device), function_arg="matrix", seed=seed, return_info=True)
     left, middle, right = cur(truth[0, 0].to(device), 6, oversampling=2, seed=seed)
     errors = [_error(own, truth, device) for own in (result, tt_sketch(truth.to(device), 6, seed=seed))]
-    return max(*errors, judge.distance((left @ middle @ right).cpu(), truth[0, 0])), info["nsamples"]
+    return max(*errors, judge.distance((left @ middle @ right).cpu(), truth[0, 0])), info
 
 
-def gradient(device: str, seed: int, **options: Any) -> tuple[float, int]:
-    """The error is that of the derivative of the mean square."""
+def gradient(device: str, seed: int, **options: Any) -> tuple[float, dict]:
+    """Return the error in the gradient of the mean square."""
 
     def function(weights: Tensor, x: Tensor) -> Tensor:
         return 1 / (1 + x @ weights)
@@ -114,11 +116,11 @@ def gradient(device: str, seed: int, **options: Any) -> tuple[float, int]:
     result, info = peid_cross(functools.partial(function, ours), _domain(device), **options)
     result.torch().square().mean().backward()
     _dense(functools.partial(function, exact)).square().mean().backward()
-    return judge.distance(ours.grad.cpu(), exact.grad), info["nsamples"]
+    return judge.distance(ours.grad.cpu(), exact.grad), info
 
 
-def surrogate(device: str, seed: int, laws: bool = False, data: int = 0, **options: Any) -> tuple[float, int]:
-    """The error is the largest of its values', before and after a file, and of its mean's."""
+def surrogate(device: str, seed: int, laws: bool = False, data: int = 0, **options: Any) -> tuple[float, dict]:
+    """Return the largest error of its values: as fitted, as loaded on the CPU, and as moved back."""
     bounds = [stats.beta(2, 2), torch.distributions.Uniform(0.0, 1.0), {0.0, 1.0}] if laws else [(0, 1)] * 3
     x = torch.as_tensor(np.random.default_rng(0).random((10**6, 3)))
     if laws:
@@ -128,19 +130,15 @@ def surrogate(device: str, seed: int, laws: bool = False, data: int = 0, **optio
     options |= {"function_arg": "matrix", "device": device, "seed": seed, "suppress_warnings": True}
     s = Surrogate.fit(None if data else smooth, bounds, **options)
     s.save(file := io.BytesIO())
-    file.seek(0)
+    loaded = Surrogate.load(io.BytesIO(file.getvalue()))
     near, truth = x[:2000], smooth(x[:2000])
-    values = (
-        s(near.to(device)),
-        Surrogate.load(file)(near),
-        Surrogate.load(io.BytesIO(file.getvalue())).to(device)(near.to(device)),
-    )
+    values = s(near.to(device)), loaded(near), loaded.to(device)(near.to(device))
     assert values[0].device == s.error(near.to(device)).device == s.sobol().total_order.device == near.to(device).device
     assert abs(float(s.mean()) / float(smooth(x).mean()) - 1) < 2e-3
-    return max(judge.distance(own.cpu(), truth) for own in values), s.info["nsamples"]
+    return max(judge.distance(own.cpu(), truth) for own in values), s.info
 
 
-def _call(bound: float, run: Callable[..., tuple[float, int]], *args: Any, **options: Any) -> Call:
+def _call(bound: float, run: Callable[..., tuple[float, dict]], *args: Any, **options: Any) -> Call:
     return Call(functools.partial(run, *args, **options), bound)
 
 

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import tntorch as tn
@@ -28,6 +29,11 @@ def quiet_cross(seed: int, *arguments: object, **options: object) -> tuple[tn.Te
     torch.manual_seed(seed)
     with contextlib.redirect_stdout(io.StringIO()):
         return tn.cross(*arguments, verbose=False, return_info=True, suppress_warnings=True, **options)
+
+
+def repeatable_crosses() -> contextlib.AbstractContextManager:
+    """`tn.cross` solves with torch's default driver, whose last digits differ between runs, and so would its pivots."""
+    return mock.patch("torch.linalg.lstsq", functools.partial(torch.linalg.lstsq, driver="gels"))
 
 
 @dataclass(frozen=True, eq=False)

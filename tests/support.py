@@ -2,13 +2,11 @@
 
 import contextlib
 import copy
-import functools
 import multiprocessing
 import os
 import subprocess
 import sys
 import warnings
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +14,7 @@ import tntorch as tn
 import torch
 
 from cases import judge
-from cases.tensors import quiet_cross
+from cases.tensors import quiet_cross, repeatable_crosses
 from tntorch_peid import PeidWarning, problems
 
 from .script import run_main
@@ -30,11 +28,6 @@ every_method_with_a_memo = pytest.mark.parametrize("method", ["auto", *PAPER_MET
 distance = judge.distance
 hilbert = problems.hilbert(1, 1).function
 _CROSSES = {}
-
-
-def repeatable_crosses():
-    """`tn.cross` solves with torch's default driver, whose last digits differ between runs, and so would its pivots."""
-    return mock.patch("torch.linalg.lstsq", functools.partial(torch.linalg.lstsq, driver="gels"))
 
 
 def cross(*args, seed=0, max_iter=2, **options):
