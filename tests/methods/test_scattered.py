@@ -2,18 +2,17 @@
 
 import functools
 import math
-import statistics
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from cases import judge, rough, tensors
+from cases import judge, rough
 from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, problems
 from tntorch_peid._algebra.rounding import nearest
 from tntorch_peid._algebra.train import from_cores
-from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance, order_of_convergence
+from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance
 from tntorch_peid._methods.pace import Pace
 from tntorch_peid._methods.scattered.loop import remaining_excess
 
@@ -363,21 +362,6 @@ def test_the_forecast_of_further_rounds(gains, left):
 
 def test_a_late_round_must_promise_more():
     assert list(map(AUTO_TERMS.excess_after, range(1, 6))) == pytest.approx([0.025, 0.025, 0.025, 0.05, 0.1])
-
-
-@pytest.mark.parametrize(("power", "order"), [(0.5, 1.0), (3.0, 1.5), (9.0, 2.0)])
-def test_the_order_of_convergence_is_half_the_power_of_the_spectra(power, order):
-    spectra = [[index**-power for index in range(1, count + 1)] for count in (12, 20, 3)]
-    assert order_of_convergence(spectra, [5] * 3) == pytest.approx(order)
-
-
-@pytest.mark.slow
-def test_a_smooth_function_mostly_keeps_its_sweeps_on_a_tight_budget():
-    case = tensors.varied()["rosenbrock"]
-    starts = [case.start(seed) for seed in range(9)]
-    budget = 6 * sum(core.numel() for core in starts[0][0].cores)
-    results = [peid_refine(*start, max_evals=budget, seed=seed) for seed, start in enumerate(starts)]
-    assert statistics.median(case.error(result.cores) for result in results) < 1.08 * case.best
 
 
 def test_the_pivots_of_a_cross_cost_nothing_on_many_modes():

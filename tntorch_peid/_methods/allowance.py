@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._algebra.linalg import ratio
 from .._source.budget import Reserve, parameters
 from .._source.samples import MOST_SAMPLES
 from .._source.source import Source
 from .pace import Pace
-from .target import NEAR, Spectra
+from .target import NEAR
 
 LEAST_TOTAL = 40_000  # evaluations; a quarter of them lets the sweeps converge on most small smooth tensors
 LEAST_BATCHES = 16  # of `min_batch` points, since each sweep then fills a request
@@ -37,16 +35,6 @@ class Terms(NamedTuple):
 
 
 AUTO_TERMS, FAST_TERMS = Terms(2, 20, 32, 0, 0.025, 3), Terms(16, 80, 300, 12_000, 0.15, 2)
-
-
-def order_of_convergence(spectra: Spectra, ranks: Sequence[int]) -> float:
-    """Return the power of their samples by which sweeps lower an error that the `spectra` explain, between 1 and 2.
-
-    The singular values beyond the `ranks` fall as some power of their index, and the samples grow as its square.
-    """
-    bonds = [(values, rank) for values, rank in zip(spectra, ranks, strict=True) if len(values) > rank and values[-1]]
-    fall = sum(math.log(values[rank - 1] / values[-1]) for values, rank in bonds)
-    return min(max(ratio(fall, 2 * sum(math.log(len(values) / rank) for values, rank in bonds)), 1.0), 2.0)
 
 
 class OverAllowance(Exception):
@@ -107,19 +95,19 @@ class Allowance:
         """Whether the sweeps have had their first share, or a third of `max_evals`. Each one is judged from then on."""
         return self._spent >= min(self._first, self.affordable / 2) and self.affords_fit
 
-    def favours_fit(self, error: float, tolerance: float, order: float = 1.0) -> bool:
+    def favours_fit(self, error: float, tolerance: float) -> bool:
         """Return whether the fit is likely to end closer than sweeps that have this `error`, and need `tolerance`.
 
-        The sweeps' error is taken to fall as their samples to the power of `-order`; no kink or noise allows even 1.
-        The fit's is the best train's, over the root of its points for each parameter. While the ranks cut off nothing,
-        the sweeps may still end exactly. Call it after every check: the first puts `require_for_sweeps` in force.
+        The sweeps' error is taken to fall as one over their samples, which no kink or noise allows. The fit's is the
+        best train's, over the root of its points for each parameter. While the ranks cut off nothing, the sweeps may
+        still end exactly. Call it after every check: the first call puts `require_for_sweeps` in force.
         """
         self._is_armed = True
         if not self.is_due:
             return False
         sweeps, points = min(self._sweeps, self._spent + self.affordable), min(self.for_fit, self.affordable)
         rival = tolerance * max(1.0, math.sqrt(self._size / points) / NEAR)
-        is_behind = tolerance > self._source.precision.floor and error * (self._spent / sweeps) ** order > rival
+        is_behind = tolerance > self._source.precision.floor and error * self._spent / sweeps > rival
         return self._source.journal.decide("fit", is_behind)
 
     def require(self, count: int, kept: int = 0) -> None:

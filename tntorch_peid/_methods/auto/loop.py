@@ -14,7 +14,7 @@ from ..._algebra.canonical import Canonical
 from ..._algebra.train import Train, ranks_of
 from ..._errors import OverBudget, OverMemory
 from ..._source.budget import Reserve
-from ..allowance import OverAllowance, order_of_convergence
+from ..allowance import OverAllowance
 from ..check import Proposal, difference, least_error
 from ..incumbent import Incumbent
 from ..misfits import Sampled
@@ -216,10 +216,8 @@ class Run:
         )
 
     def _favours_fit(self, record: Record) -> bool:
-        allowance, spectra = self._task.allowance, self._unrounded.spectra
-        # An error that a few points hold, as along a kink, is one that the spectra have not seen.
-        order = order_of_convergence(spectra, self._target.ranks) if record.dense else 1.0
-        return allowance is not None and allowance.favours_fit(record.error, self._target.tolerance(spectra), order)
+        allowance, tolerance = self._task.allowance, self._target.tolerance(self._unrounded.spectra)
+        return allowance is not None and allowance.favours_fit(record.error, tolerance)
 
     def _follow_hints(self, record: Record) -> bool:
         with self._keeping(check=True):
