@@ -23,7 +23,7 @@ from ..whole_grid import whole_grid
 from .als import Fit, require_memory
 from .design import Batch, sampled
 from .features import MOST_SCALE, with_finds, with_outliers
-from .starts import continued, tamed, widened
+from .starts import continued, regrown, widened
 
 EXCESS_ON_BUDGET = 0.005  # over the best error, at which a fit with `max_evals` may end
 FOR_POINTS = 0.85  # of the fit's allowance; its check and its search take the rest
@@ -123,7 +123,7 @@ class _Run:
             batches += sampled(task, guide, count)
             fit = Fit.of(guide.right, batches)
             if self._best.train is None and source.samples.has_failures:
-                fit = tamed(fit, task.sampler)
+                fit = regrown(fit, task.sampler)
             with source.budget.keeping(kept, self._ranks):
                 richer = with_outliers(task, fit)
             if richer is not fit and self._is_feature(richer.train, richer.size):

@@ -26,7 +26,7 @@ from ..._algebra.train import (
 from ..check import HALVED
 from .als import Fit
 
-GROWTH = 1.2  # of the rank, in each step from a constant; larger steps end in poorer minima
+RANK_STEP = 1.2  # the factor by which a train grows from a constant, so that high ranks take few steps
 
 
 def widened(train: Train, ranks: list[int], sampler: Sampler) -> Canonical:
@@ -39,7 +39,7 @@ def widened(train: Train, ranks: list[int], sampler: Sampler) -> Canonical:
     return Canonical.of(left_orthogonal(cores))
 
 
-def tamed(fit: Fit, sampler: Sampler) -> Fit:
+def regrown(fit: Fit, sampler: Sampler) -> Fit:
     """Return a fit of the same ranks that has grown from a constant, unless the given one gets twice as close.
 
     Where the function fails, a train from few sweeps can be far too large. No point corrects that, and it takes up
@@ -48,7 +48,7 @@ def tamed(fit: Fit, sampler: Sampler) -> Fit:
     like, ranks, most = fit.train[0].data, ranks_of(fit.train), 0
     grown = fit._replace(train=constant(shape_of(fit.train), root_mean_square(fit.train), like.dtype, like.device))
     while most < highest_rank(fit.train):
-        most = int(GROWTH * most) + 1
+        most = int(RANK_STEP * most) + 1
         grown = Fit.of(widened(grown.train, [min(most, rank) for rank in ranks], sampler).right, fit.batches).improved()
     given = continued(fit).improved()
     return given if HALVED * given.size < grown.size else grown
