@@ -158,11 +158,11 @@ def test_values_whose_squares_are_out_of_range(method, factor):
 
 @adaptive
 def test_complex_values(method):
-    def wave(*x):
+    def function(*x):
         return kink(*x) * torch.exp(2j * (x[0] * x[1] + x[2] - x[3])) + 1j * x[0]
 
-    result, info = peid_cross(wave, GRID, ranks_tt=RANK, method=method, seed=0, return_info=True)
-    assert is_fitted(info) and excess(result, wave) < WITHIN[method]
+    result, info = peid_cross(function, GRID, ranks_tt=RANK, method=method, seed=0, return_info=True)
+    assert is_fitted(info) and excess(result, function) < WITHIN[method]
 
 
 @adaptive
@@ -237,6 +237,16 @@ def pole(*x):
 def test_sweeps_that_converge_spend_no_ranks_where_the_function_fails(function, seed):
     start = cross(function, GRID, ranks_tt=RANK, seed=seed)
     assert excess_where_it_works(function, WORKING["slab"], start, seed) < 1.04
+
+
+def wave(*x):
+    return (3 * (1 + sum((1 + 0.6 * k) * v * v for k, v in enumerate(x))).sqrt()).cos()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_precise_train_beside_a_corner_that_fails(seed):
+    start = cross(wave, GRID, ranks_tt=RANK, seed=seed)
+    assert excess_where_it_works(wave, lambda *x: sum(x) < 2.7, start, seed) < 1
 
 
 @adaptive

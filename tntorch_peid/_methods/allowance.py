@@ -16,6 +16,7 @@ LEAST_BATCHES = 16  # of `min_batch` points, since each sweep then fills a reque
 FOR_FEATURES = 3  # times the promise, that features can add to it
 SMALLEST_ROUND = 0.75  # of the first, that is worth making with what a budget has left
 ROUNDS_FOR_BOTH = 2.5  # first rounds of the fit, from which on a budget pays for one and for a useful sweep
+EXCESS_ON_BUDGET = 0.005  # over the best error, at which a fit with `max_evals` may end
 FIRST_ROUND, LEAST_FIT, MOST_FIT = 1.5, 8, 32  # points of the fit, for each parameter
 
 
@@ -28,10 +29,6 @@ class Terms(NamedTuple):
     least_round: int  # evaluations in all; on a small jump, two smaller rounds can agree and both be poor
     excess: float  # over the best error, at which the fit may end
     rounds: int  # of the fit, that `excess` holds for
-
-    def excess_after(self, rounds: int) -> float:
-        """Return the excess at which the fit may end. A late round costs twice as much, and must promise that."""
-        return self.excess * 2.0 ** max(0, rounds - self.rounds)
 
 
 AUTO_TERMS, FAST_TERMS = Terms(2, 20, 32, 0, 0.025, 3), Terms(16, 80, 300, 12_000, 0.15, 2)
@@ -57,6 +54,14 @@ class Allowance:
         self._sweeps, self._most_fit = self._total * terms.sweeps / terms.total, max(MOST_FIT * size, least)
         self.first_round = max(int(FIRST_ROUND * size), MOST_SAMPLES)  # a regression makes more of fewer points
         self.terms, self._start, self._forgiven = terms, source.samples.count, 0
+        self.has_budget = pace.max_evals is not None
+
+    def excess(self, rounds: int = 0) -> float:
+        """Return the excess over the best error at which the fit may end, after so many `rounds`.
+
+        Without `max_evals`, a late round must promise twice as much as the one before, since it costs twice as much.
+        """
+        return EXCESS_ON_BUDGET if self.has_budget else self.terms.excess * 2.0 ** max(0, rounds - self.terms.rounds)
 
     def renew(self) -> None:
         """Start to count anew, since a search has found a feature. A function with rare glitches has no last one."""

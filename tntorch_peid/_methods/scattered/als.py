@@ -16,12 +16,22 @@ from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse
 from ..._algebra.train import Core, Train, right_orthogonal
 from ..._source.source import Source
 from .design import Batch
-from .points import KEPT_MODES, Interface, by_tile, matrices, single, squares, summed
+from .points import KEPT_MODES, Interface, by_tile, last, matrices, single, squares, summed
 
-MOST_PASSES = 10
-PASS_GAIN = 1.04  # the factor by which a pass must lower the residual for another to follow
 UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
 LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
+
+
+class Effort(NamedTuple):
+    """How far the least squares are solved."""
+
+    steps: int  # of conjugate gradients, for each core in a pass
+    passes: int  # at most
+    gain: float  # the factor by which a pass must lower the residual for another to follow
+
+
+# Leverage sampling makes each slice's normal equations nearly the identity, so one step nearly solves them.
+WELL_CONDITIONED = Effort(1, 10, 1.04)
 
 
 class Fit(NamedTuple):
@@ -47,14 +57,14 @@ class Fit(NamedTuple):
         point = torch.cat([batch.points.columns[:, place // outputs].long(), place[None] % outputs])
         return point[None, : len(self.train)], float(largest) ** 2 / sum(part.numel() for part in self.residuals)
 
-    def improved(self) -> Fit:
+    def improved(self, effort: Effort = WELL_CONDITIONED) -> Fit:
         """Return the fit of the same ranks after passes over all cores, until one gains little."""
         cores, residuals = _with_outputs(self.train, self.batches[0]), [own.clone() for own in self.residuals]
         share = 1.0  # of the residuals, that is left
-        for _ in range(MOST_PASSES if self.size else 0):
-            cores = right_orthogonal(_one_pass(cores, self.batches, residuals, self.size))
+        for _ in range(effort.passes if self.size else 0):
+            cores = right_orthogonal(_one_pass(cores, self.batches, residuals, self.size, effort.steps))
             before, share = share, _root_mean_square(residuals)
-            if share * PASS_GAIN > before:
+            if share * effort.gain > before:
                 break
         if len(cores) > len(self.train):
             cores = [*cores[:-2], Core(cores[-2].data * cores[-1].data)]
@@ -86,12 +96,11 @@ def _weighted(left: Interface, batch: Batch) -> Tensor:
 def _residual(cores: Train, batch: Batch) -> Tensor:
     """Return the weighted (P, outputs) residual of a right-orthogonal train."""
     size = norm(cores[0].data).clamp_min(torch.finfo(torch.float64).tiny)  # whose square may be out of range
-    slices, points = [matrices(cores[0]).mT / size, *(matrices(core).mT for core in cores[1:-1])], batch.points
-    left = points.after(slices, range(len(cores)), points.identity(1, 0, slices[0]))
+    left = last(batch.points.lefts([matrices(cores[0]) / size, *map(matrices, cores[1:-1])]))
     return batch.values - _weighted(left, batch) @ (size * cores[-1].slices()[:, :, 0])
 
 
-def _one_pass(cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor], unit: float) -> Train:
+def _one_pass(cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor], unit: float, steps: int) -> Train:
     """Improve each core of a right-orthogonal train in turn, and return them. The `residuals`, in `unit`, follow."""
     slices, outputs = [single(matrices(core)) for core in cores[:-1]], single(cores[-1].slices()[:, :, 0])
     # The other cores can only change the part of a residual that lies in the span of the outputs' core.
@@ -100,7 +109,7 @@ def _one_pass(cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor
     result, data = [], cores[0].data
     for following in cores[1:]:
         scale = math.sqrt(data.shape[1]) / unit  # from a core's data to its slices
-        change = _change(data.transpose(0, 1) * scale, systems)
+        change = _change(data.transpose(0, 1) * scale, systems, steps)
         q, r = torch.linalg.qr((data + change.transpose(0, 1) / scale).flatten(0, 1))
         result.append(Core(q.unflatten(0, data.shape[:2])))
         data = apply_left(r, following.data)
@@ -118,22 +127,28 @@ def _one_pass(cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor
     return [*result, Core(data + change[:, :, None] * (unit / math.sqrt(data.shape[1])))]
 
 
-def _change(slices: Tensor, systems: Sequence[_System]) -> Tensor:
-    """Return the change of the next core's (n, r, r') `slices`: a step of steepest descent for each, and shrinkage.
-
-    Leverage sampling makes each slice's normal equations nearly the identity, so one step nearly solves them.
-    """
+def _change(slices: Tensor, systems: Sequence[_System], steps: int) -> Tensor:
+    """Return the change of the next core's (n, r, r') `slices`: conjugate gradients for each, and then shrinkage."""
     gradient = single(torch.zeros_like(slices)).contiguous()
-    curvature = gradient.new_zeros(len(slices), dtype=torch.float32)
     for system in systems:
-        system.add_gradient(gradient)
-    for system in systems:
-        system.add_curvature(gradient, curvature)
-    slopes = squares(gradient).sum((1, 2))
-    lengths = (slopes / curvature).nan_to_num_(0.0, 0.0)
-    step, residuals = gradient * lengths[:, None, None], [system.residual for system in systems]
+        system.add_adjoint(gradient, system.residual_at_next_core())
+    slopes, direction, step, fall = squares(gradient).sum((1, 2)), gradient, torch.zeros_like(gradient), 0.0
+    for remaining in reversed(range(steps)):
+        images, curvature = [system.image(direction) for system in systems], torch.zeros_like(slopes)
+        for system, image in zip(systems, images, strict=True):
+            system.add_squares(curvature, image)
+        factors = (slopes / curvature).nan_to_num_(0.0, 0.0)
+        step, fall = step + direction * factors[:, None, None], fall + float(slopes @ factors)
+        if remaining:
+            normal = torch.zeros_like(gradient)
+            for system, image in zip(systems, images, strict=True):
+                system.add_adjoint(normal, image)
+            gradient = gradient - normal * factors[:, None, None]
+            earlier, slopes = slopes, squares(gradient).sum((1, 2))
+            direction = gradient + direction * (slopes / earlier).nan_to_num_(0.0, 0.0)[:, None, None]
     # A slice's error is the mean of its points' residuals after the step, each times a vector of mean square 1.
-    left = _root_mean_square(residuals) ** 2 - float(slopes @ lengths) / sum(own.numel() for own in residuals)
+    residuals = [system.residual for system in systems]
+    left = _root_mean_square(residuals) ** 2 - fall / sum(own.numel() for own in residuals)
     variance = UNDERSTATED * max(0.0, left) * len(slices) / sum(map(len, residuals))
     return step - _noise_in((slices + step).flatten(1), variance).view(slices.shape)
 
@@ -153,33 +168,36 @@ class _System:
     """One batch's least squares, for one core after another."""
 
     def __init__(self, batch: Batch, slices: Sequence[Tensor], residual: Tensor) -> None:
-        points, modes = batch.points, range(batch.points.modes)[::-1]
-        self._rights = points.against(slices, modes, points.identity(residual.shape[1], modes[0], residual))
-        self._batch, self._mode, self.left = batch, 0, points.identity(1, 0, residual)
+        self._batch, self._mode, self._rights = batch, 0, batch.points.rights(slices)
+        self.left = batch.points.identity(1, 0, residual)
         self.residual = residual  # (P, columns of the right interfaces)
 
-    def add_gradient(self, gradient: Tensor) -> None:
-        """Move to the next core's right interface, and add the points' terms to its (n, r, r') `gradient`."""
+    def residual_at_next_core(self) -> Tensor:
+        """Move to the next core's right interface, and return the residual at the places of its tiles."""
         tiles, right = self._batch.points.tiles(self._mode), next(self._rights)
         scales = (self._batch.weights * self.left.scales * right.scales).float()
         padded = scales.new_zeros(len(tiles.points)).scatter_(0, tiles.places, scales)
         self._right, self._scales = right.vectors, padded[:, None]
-        terms = summed(self._right.conj() * (self.residual.index_select(0, tiles.points) * self._scales))
-        tiles.add_to(gradient, by_tile(self.left.vectors, tiles).conj() @ by_tile(terms, tiles).mT)
+        return self.residual.index_select(0, tiles.points)
 
-    def add_curvature(self, direction: Tensor, curvature: Tensor) -> None:
-        """Add the squared norm of the change that each slice of `direction` makes to the (n,) `curvature`."""
+    def add_adjoint(self, totals: Tensor, entries: Tensor) -> None:
+        """Add the adjoint of `image`, applied to (places, columns) `entries`, to the (n, r, r') `totals`."""
+        tiles, terms = self._batch.points.tiles(self._mode), summed(self._right.conj() * (entries * self._scales))
+        tiles.add_to(totals, by_tile(self.left.vectors, tiles).conj() @ by_tile(terms, tiles).mT)
+
+    def add_squares(self, totals: Tensor, entries: Tensor) -> None:
+        """Add the squared norm of each slice's (places, columns) `entries` to the (n,) `totals`."""
         tiles = self._batch.points.tiles(self._mode)
-        tiles.add_to(curvature, squares(self._image(direction)).view(len(tiles.indices), -1).sum(1))
+        tiles.add_to(totals, squares(entries).view(len(tiles.indices), -1).sum(1))
 
     def move_on(self, change: Tensor, orthonormal: Tensor) -> None:
         """Take the core's `change` into the residual, and its `orthonormal` factor into the left interface."""
         points, k = self._batch.points, self._mode
-        self.residual = self.residual - self._image(change).index_select(0, points.tiles(k).places)
+        self.residual = self.residual - self.image(change).index_select(0, points.tiles(k).places)
         self.left, self._mode = points.advanced(self.left, orthonormal.mT, k, k + 1), k + 1
         del self._right
 
-    def _image(self, slices: Tensor) -> Tensor:
+    def image(self, slices: Tensor) -> Tensor:
         """Return the weighted (places, columns) entries of the train that has these (n, r, r') slices."""
         tiles = self._batch.points.tiles(self._mode)
         product = slices.index_select(0, tiles.indices).mT @ by_tile(self.left.vectors, tiles)

@@ -93,10 +93,8 @@ def _suffixes(right: Train, counts: Sequence[int], sampler: Sampler) -> list[Ten
 def _leverage(train: Canonical, shares: Sequence[float], points: Points) -> Tensor:
     """Return the sum in q at each point."""
     left, right = ([single(matrices(core)) for core in cores[: len(shares)]] for cores in (train.left, train.right))
-    modes, total = range(points.modes), left[0].new_zeros(points.count, dtype=torch.float64)
-    befores = points.along([own.mT for own in left], modes, points.identity(1, 0, left[0]))
-    afters = points.against(right, modes[::-1], points.identity(right[-1].shape[2], modes[-1], left[0]))
-    for k, share, before, after in zip(modes, shares, befores, afters, strict=True):
+    total = left[0].new_zeros(points.count, dtype=torch.float64)
+    for k, (share, before, after) in enumerate(zip(shares, points.lefts(left), points.rights(right), strict=False)):
         sizes = (lengths(before.vectors) * lengths(after.vectors)).index_select(0, points.tiles(k).places)
         sizes = before.scales * after.scales * sizes
         total.addcmul_(sizes, sizes, value=share / left[k][0].numel())

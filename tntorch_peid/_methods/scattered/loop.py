@@ -9,7 +9,7 @@ from dataclasses import replace
 from ..._algebra.canonical import Canonical
 from ..._algebra.linalg import ratio
 from ..._algebra.rounding import nearest
-from ..._algebra.train import Train, left_orthogonal, ranks_of, root_mean_square
+from ..._algebra.train import Train, left_orthogonal, ranks_of
 from ..._errors import OverBudget, OverMemory
 from ..allowance import Allowance, OverAllowance, Terms
 from ..check import CHECK_POINTS, Check, difference
@@ -22,10 +22,10 @@ from ..task import Action, Method, Outcome, Task, entry
 from ..whole_grid import whole_grid
 from .als import Fit, require_memory
 from .design import Batch, sampled
+from .failures import cut_on_the_points
 from .features import MOST_SCALE, with_finds, with_outliers
-from .starts import continued, regrown, widened
+from .ranks import Cut, cut_on_the_grid, gain, widened
 
-EXCESS_ON_BUDGET = 0.005  # over the best error, at which a fit with `max_evals` may end
 FOR_POINTS = 0.85  # of the fit's allowance; its check and its search take the rest
 DIRECTIONS = 4  # times the rank; about so many would bring the sweeps near the best train of a ReLU network
 LEAST_GROWTH = 0.1  # of the points so far, for which another round is made
@@ -71,8 +71,7 @@ class _Run:
 
     def __init__(self, task: Task, allowance: Allowance, swept: Outcome) -> None:
         self._task, self._source, self._ranks = task, task.source, task.target.ranks
-        self._allowance, self._swept, self._has_budget = allowance, swept, task.pace.max_evals is not None
-        self._excess = EXCESS_ON_BUDGET if self._has_budget else allowance.terms.excess
+        self._allowance, self._swept = allowance, swept
         self._history, self._check, self._best = list(swept.history), Check(task), Incumbent.of(task)
         self._cut = swept.train  # the train of the target's ranks that is nearest to the latest fit
 
@@ -90,7 +89,7 @@ class _Run:
             start, reason = self._fit(start, rival)
             if reason is not Stop.RUNNING:
                 error, before = self._check.errors(self._cut, rival)
-                is_idle = len(search.reported) > 0 and error * (1 + self._excess) > before
+                is_idle = len(search.reported) > 0 and error * (1 + allowance.excess()) > before
                 if not allowance.may_renew or source.journal.decide("idle", is_idle):
                     return reason
                 if (richer := self._searched(search, start, error)) is None:
@@ -112,62 +111,58 @@ class _Run:
         self._cut, held = nearest(train, self._ranks), 0
         while True:
             kept = 1 + checked * (not held)  # for the worst point, and for the check
-            left = (
-                allowance.affordable - kept if self._has_budget else allowed - max(held, source.samples.count - since)
-            )
+            spent = max(held, source.samples.count - since)
+            left = allowance.affordable - kept if allowance.has_budget else allowed - spent
             wanted = pace.filled(max(held, allowance.first_round, allowance.terms.least_round))
             if (count := int(min(wanted, left))) < LEAST_GROWTH * held:
-                return train, Stop.MAX_EVALS if self._has_budget else Stop.STALLED
+                return train, Stop.MAX_EVALS if allowance.has_budget else Stop.STALLED
             guide = widened(train, [rank + len(gains) for rank in self._ranks], task.sampler)
             require_memory(source, ranks_of(guide.left), held + count)
             batches += sampled(task, guide, count)
             fit = Fit.of(guide.right, batches)
-            if self._best.train is None and source.samples.has_failures:
-                fit = regrown(fit, task.sampler)
             with source.budget.keeping(kept, self._ranks):
                 richer = with_outliers(task, fit)
-            if richer is not fit and self._is_feature(richer.train, richer.size):
+            if richer is not fit and self._is_feature(fit.train, richer.train, richer.size):
                 if allowance.may_renew:
                     return richer.train, Stop.RUNNING
                 fit = richer
-            fit = continued(fit.improved()) if source.samples.has_failures else fit.improved()
-            gains.append(self._take(fit, rival, kept - 1) * max(1, held / count))
-            train, held = fit.train, held + count
-            excess = self._excess if self._has_budget else allowance.terms.excess_after(len(gains))
-            if source.journal.decide("fitted", _is_enough(task, self._best.error) or remaining_excess(gains) <= excess):
+            cut = (cut_on_the_points if source.samples.has_failures else cut_on_the_grid)(fit, self._ranks, self._cut)
+            self._take(cut, rival, kept - 1)
+            gains.append(cut.gain * max(1, held / count))
+            train, held = cut.fit.train, held + count
+            is_fitted = _is_enough(task, self._best.error) or remaining_excess(gains) <= allowance.excess(len(gains))
+            if source.journal.decide("fitted", is_fitted):
                 return train, Stop.CONVERGED
 
-    def _take(self, fit: Fit, rival: Train, checked: int) -> float:
-        """Cut and check a round's fit, and return the share of the error that it has removed.
+    def _take(self, cut: Cut, rival: Train, checked: int) -> None:
+        """Check a round's `cut`, and keep it unless the `rival` is closer.
 
         The check gets `checked` new points, if any. They are no part of the fit, so they serve the later rounds too.
         """
-        task, source, earlier = self._task, self._source, self._cut
-        source.at(source.journal.replay("worst", fit.worst()[0]), noted=True)  # for the search
-        train, self._cut = Canonical.of(left_orthogonal(fit.train)), nearest(fit.train, self._ranks)
+        source, self._cut = self._source, cut.train
+        source.at(source.journal.replay("worst", cut.fit.worst()[0]), noted=True)  # for the search
+        train = Canonical.of(left_orthogonal(cut.fit.train))
         if checked:
-            self._check = Check(task, [train, difference(self._cut, rival)]).extend(checked)
+            self._check = Check(self._task, [train, difference(cut.train, rival)]).extend(checked)
             self._check.note()
         self._challenge(train, rival, Action.FIT.value)
-        error = math.hypot(fit.size, root_mean_square(difference(self._cut, fit.train)))
-        return _gain(earlier, self._cut, fit.train, error)
 
     def _searched(self, search: Search, fit: Train, error: float) -> Train | None:
         """Return the `fit` with the features that a search finds, or None if it finds none, or cannot be afforded."""
         train, budget = Canonical.of(left_orthogonal(fit)), self._source.budget
         try:
-            with nullcontext() if self._has_budget else budget.watched_by(self._allowance.require):
+            with nullcontext() if self._allowance.has_budget else budget.watched_by(self._allowance.require):
                 richer, probe = with_finds(self._task, search, train, error, self._check)
         except (OverAllowance, OverBudget):
             return None
-        is_feature = bool(probe) and self._is_feature(richer, error * train.size)
+        is_feature = bool(probe) and self._is_feature(fit, richer, self._check.errors(fit)[0] * train.size)
         self._note("search", f"found by {probe}" if is_feature else "clean")
         return richer if is_feature and self._allowance.affords_fit else None
 
-    def _is_feature(self, richer: Train, error: float) -> bool:
-        """Return whether the terms that `richer` has gained would move the result, beside an absolute `error`."""
-        gain = _gain(self._cut, nearest(richer, self._ranks), richer, error)
-        return self._source.journal.decide("feature", gain > self._excess)
+    def _is_feature(self, train: Train, richer: Train, residual: float) -> bool:
+        """Return whether the terms that `richer` adds to `train` would move its cut, beside its absolute `residual`."""
+        share = gain(nearest(train, self._ranks), nearest(richer, self._ranks), richer, residual)
+        return self._source.journal.decide("feature", share > self._allowance.excess())
 
     def _challenge(self, train: Canonical, rival: Train, result: str) -> None:
         """Keep the cut of the fitted `train`, unless the `rival` is closer at the check's points."""
@@ -197,9 +192,3 @@ class _Run:
 def _is_enough(task: Task, error: float) -> bool:
     """Return whether this `error` meets the target's eps, or is that of rounding."""
     return error <= max(SAFE_SHARE * task.target.eps, task.source.precision.rounding_error())
-
-
-def _gain(earlier: Train, later: Train, train: Train, error: float) -> float:
-    """Return the share of the absolute `error` that `later` removes, from the distances of both to a closer `train`."""
-    far, near = (ratio(root_mean_square(difference(own, train)), error) for own in (earlier, later))
-    return (far * far - near * near) / 2

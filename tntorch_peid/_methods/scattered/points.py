@@ -69,6 +69,15 @@ class Points:
         self.count, self.modes = indices.shape
         self.tiles = functools.lru_cache(KEPT_MODES)(lambda k: Tiles.of(columns[k], HEIGHT))
 
+    def lefts(self, slices: Sequence[Tensor]) -> Iterator[Interface]:
+        """Yield the left interface of each mode, from the (n, r, r') `slices` of all, and the one after the last."""
+        return self._along([own.mT for own in slices], range(self.modes + 1), self.identity(1, 0, slices[0]))
+
+    def rights(self, slices: Sequence[Tensor]) -> Iterator[Interface]:
+        """Yield the right interface of each mode, from the (n, r, r') `slices` of all, beginning with the first."""
+        modes = range(self.modes)[::-1]
+        return self._against(slices, modes, self.identity(slices[-1].shape[2], modes[0], slices[0]))
+
     def identity(self, rank: int, mode: int, like: Tensor) -> Interface:
         """Return the identity matrix at each place of a `mode`, in the dtype and on the device of `like`."""
         matrix, places = torch.eye(rank, dtype=like.dtype, device=like.device), len(self.tiles(mode).points)
@@ -89,23 +98,24 @@ class Points:
             places = places.index_select(0, self.tiles(following).points)
         return Interface(vectors.index_select(1, places), scales)
 
-    def along(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
+    def _along(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
         """Yield the interface of each of these `modes` in turn. `slices` are those of every mode, as in `advanced`."""
         yield (interface := first)
         for k, following in itertools.pairwise(modes):
             yield (interface := self.advanced(interface, slices[k], k, following))
 
-    def after(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Interface:
-        """Return the last interface that `along` yields."""
-        return collections.deque(self.along(slices, modes, first), maxlen=1).pop()
-
-    def against(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
-        """Yield those of `along` in the opposite order. By bisection, only about log d are stored at once."""
+    def _against(self, slices: Sequence[Tensor], modes: range, first: Interface) -> Iterator[Interface]:
+        """Yield those of `_along` in the opposite order. By bisection, only about log d are stored at once."""
         if len(modes) <= KEPT_MODES:
-            stack = list(self.along(slices, modes, first))
+            stack = list(self._along(slices, modes, first))
             while stack:  # so that each is freed after its use
                 yield stack.pop()
         else:
             half = len(modes) // 2
-            yield from self.against(slices, modes[half:], self.after(slices, modes[: half + 1], first))
-            yield from self.against(slices, modes[:half], first)
+            yield from self._against(slices, modes[half:], last(self._along(slices, modes[: half + 1], first)))
+            yield from self._against(slices, modes[:half], first)
+
+
+def last(interfaces: Iterator[Interface]) -> Interface:
+    """Return the last of the `interfaces`, and store no other."""
+    return collections.deque(interfaces, maxlen=1).pop()

@@ -1,0 +1,40 @@
+"""A round of the fit for a function that fails on a part of the grid.
+
+No point corrects a train on that part, where it can be far off. A norm over the whole grid would spend ranks on that
+error, so only the points that have values may judge a train.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+
+from ..._algebra.linalg import ratio
+from ..._algebra.rounding import nearest
+from ..._algebra.train import Core, Train
+from ..check import HALVED
+from .als import Effort, Fit
+from .design import Batch
+from .ranks import Cut
+
+ILL_CONDITIONED = Effort(12, 50, 1.01)  # the points hardly see a direction that lies mostly where the function fails
+
+
+def cut_on_the_points(fit: Fit, ranks: list[int], earlier: Train) -> Cut:
+    """Improve the `fit`, and return its cut to these `ranks`, fitted to the points again. `earlier` is the last cut."""
+    batches = fit.batches
+    fit = Fit.of(_continued(fit.train, batches), batches).improved()
+    cut = Fit.of(nearest(fit.train, ranks), batches).improved(ILL_CONDITIONED)
+    gain = (ratio(Fit.of(earlier, batches).size, cut.size) ** 2 - 1) / 2
+    return Cut(_continued(cut.train, batches), gain, cut if HALVED * cut.size < fit.size else fit)
+
+
+def _continued(train: Train, batches: Sequence[Batch]) -> Train:
+    """Return the train with a copy of the nearest slice in place of each that no point has met."""
+    cores = list(train)
+    for k in range(batches[0].points.modes):
+        met = torch.cat([batch.points.columns[k] for batch in batches]).long().unique()
+        closest = torch.searchsorted(met[:-1] + met[1:], 2 * torch.arange(cores[k].size, device=met.device))
+        cores[k] = Core(cores[k].data[:, met[closest]])
+    return cores
