@@ -16,7 +16,7 @@ from ..._algebra.train import Core
 
 HEIGHT = 256  # points of a tile; a product with lower ones is slower
 UNSCALED_MODES = 4  # in a row; even beside a single large entry, so many stay within single precision's range
-KEPT_MODES = 8  # whose interfaces and tiles are stored at once; those of the others are computed again
+KEPT_MODES = 16  # whose interfaces and tiles are stored at once; those of the others are computed again
 
 
 class Interface(NamedTuple):
