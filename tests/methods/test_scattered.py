@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ from tntorch_peid._algebra.rounding import nearest
 from tntorch_peid._algebra.train import from_cores
 from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance
 from tntorch_peid._methods.pace import Pace
-from tntorch_peid._methods.scattered.loop import remaining_excess
+from tntorch_peid._methods.scattered import loop
 
 from ..support import (
     Counted,
@@ -187,16 +188,21 @@ def test_outputs(method, count):
     assert is_fitted(info) and error(result, truth) < WITHIN[method] * best(truth, ranks(result))
 
 
-@adaptive
-def test_many_short_modes(method):
-    def disc(*bits):
-        x, y = (sum(bit / 2 ** (k + 1) for k, bit in enumerate(bits[first::2])) for first in (0, 1))
-        return (x * x + 1.3 * y * y < 0.7).to(x.dtype)
+def disc(*bits):
+    x, y = (sum(bit / 2 ** (k + 1) for k, bit in enumerate(bits[first::2])) for first in (0, 1))
+    return (x * x + 1.3 * y * y < 0.7).to(x.dtype)
 
+
+@adaptive
+@pytest.mark.parametrize("seeds", [1, pytest.param(10, marks=pytest.mark.slow)])
+def test_many_short_modes(method, seeds):
     domain = axes(20, 2)
-    result, info = peid_cross(disc, domain, ranks_tt=8, method=method, seed=0, return_info=True)
+    runs = [peid_cross(disc, domain, ranks_tt=8, method=method, seed=seed, return_info=True) for seed in range(seeds)]
     truth = dense(disc, domain)
-    assert is_fitted(info) and error(result, truth) < WITHIN[method] * best(truth, ranks(result))
+    least = best(truth, ranks(runs[0][0]))
+    excesses = [error(result, truth) / least for result, _ in runs]
+    assert statistics.median(is_fitted(info) for _, info in runs) == 1
+    assert statistics.median(excesses) < WITHIN[method] and max(excesses) < {"auto": 1.08, "fast": 1.15}[method]
 
 
 WORKING = {
@@ -367,11 +373,15 @@ def test_nearest_is_closer_than_tt_svd():
     [([3.0], 3.0), ([3.0, 0.04], 0.04), ([3.0, 0.08, 0.04], 0.04), ([3.0, 0.04, 0.08], 0.08), ([3.0, 0.9, 0.06], 0.02)],
 )
 def test_the_forecast_of_further_rounds(gains, left):
-    assert remaining_excess(gains) == pytest.approx(left)
+    assert loop.remaining_excess(gains) == pytest.approx(left)
 
 
-def test_a_late_round_must_promise_more():
-    assert list(map(AUTO_TERMS.excess_after, range(1, 6))) == pytest.approx([0.025, 0.025, 0.025, 0.05, 0.1])
+@pytest.mark.parametrize(("promised", "rounds"), [(0.02, 1), (0.04, 4), (0.08, 5)])
+def test_a_late_round_must_promise_more(monkeypatch, promised, rounds):
+    monkeypatch.setattr(loop, "remaining_excess", lambda gains: promised)
+    info = peid_refine(*crossed("noise"), seed=0, return_info=True)[1]
+    assert sum(item["result"] == "scattered fit" for item in info["history"]) == rounds
+    assert info["stop_reason"] == "converged"
 
 
 def test_the_pivots_of_a_cross_cost_nothing_on_many_modes():

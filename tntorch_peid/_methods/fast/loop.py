@@ -172,8 +172,12 @@ class Run:
 
         It has seen more than that train, rare features too, so it takes its place unless it is clearly worse.
         """
+        pace, count = self._task.pace, self._task.pace.fast_check
+        # After a failed check, what is left of a jump's error lies at few points. Missing those would skip the fit.
+        if self._task.allowance is not None and self._best is not None:
+            count = max(count, pace.check(self._source.samples.count))
         with self._keeping(check=False):
-            count = int(max(1, min(self._task.pace.fast_check, self._budget.available())))
+            count = int(max(1, min(count, self._budget.available())))
             check, latest = checked(latest.with_tolerance(), count)
         self._source.samples.note(check.points, check.values)
         best, gain = self._best, math.inf
