@@ -252,7 +252,26 @@ def wave(*x):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_precise_train_beside_a_corner_that_fails(seed):
     start = cross(wave, GRID, ranks_tt=RANK, seed=seed)
-    assert excess_where_it_works(wave, lambda *x: sum(x) < 2.7, start, seed) < 1
+    # TT-SVD spends most of its last direction on the corner, so the best train beside that is several times closer.
+    assert excess_where_it_works(wave, lambda *x: sum(x) < 2.7, start, seed) < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("region", "shape", "rank"), [("scattered", (500, 500), 4), ("corner", (500, 60, 4), 2)])
+def test_failures_beside_slices_that_have_few_points(region, shape, rank, seed):
+    def function(*x):
+        return (sum((1 + k / 3) * (v - 0.5) for k, v in enumerate(x)) > 0.07).to(x[0].dtype)
+
+    def failing(*x):
+        return function(*x).masked_fill(~WORKING[region](*x), math.nan)
+
+    domain = [torch.linspace(0, 1, size) for size in shape]
+    with pytest.warns(PeidWarning, match="failed at"):
+        result = peid_cross(failing, domain, ranks_tt=rank, on_failure="skip", seed=seed)
+    truth, mask = dense(function, domain), dense(WORKING[region], domain)
+    closest = judge.full(judge.tt_svd(truth, ranks(result)))
+    assert distance(full(result)[mask], truth[mask]) < 1.08 * distance(closest[mask], truth[mask])
 
 
 @adaptive

@@ -12,26 +12,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse
+from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse, ratio
 from ..._algebra.train import Core, Train, right_orthogonal
 from ..._source.source import Source
 from .design import Batch
-from .points import KEPT_MODES, Interface, by_tile, last, matrices, single, squares, summed
+from .points import KEPT_MODES, Interface, last, matrices, single
+from .systems import System, conjugate_gradients
 
 UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
 LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
 
 
-class Effort(NamedTuple):
-    """How far the least squares are solved."""
+class Solver(NamedTuple):
+    """How the least squares are solved.
 
-    steps: int  # of conjugate gradients, for each core in a pass
-    passes: int  # at most
-    gain: float  # the factor by which a pass must lower the residual for another to follow
+    The defaults suit leverage sampling, which makes each slice's normal equations nearly the identity.
+    """
 
-
-# Leverage sampling makes each slice's normal equations nearly the identity, so one step nearly solves them.
-WELL_CONDITIONED = Effort(1, 10, 1.04)
+    steps: int = 1  # of conjugate gradients, for each core in a pass
+    passes: int = 10  # at most
+    gain: float = 1.04  # the factor by which a pass must lower the residual for another to follow
+    damping: float = 0.0  # of a core's change, relative to the mean eigenvalue of the normal equations
+    prior: float = math.inf  # the root mean square that a Gaussian prior expects of the train
 
 
 class Fit(NamedTuple):
@@ -50,6 +52,10 @@ class Fit(NamedTuple):
         size = _root_mean_square(residuals)
         return cls(train, batches, [single(own / (size or 1)) for own in residuals], size)
 
+    @property
+    def size_of_values(self) -> float:
+        return _root_mean_square([batch.values for batch in self.batches])
+
     def worst(self) -> tuple[Tensor, float]:
         """Return the (1, d) point that has the largest residual, and its share of the sum of their squares."""
         batch, own = max(zip(self.batches, self.residuals, strict=True), key=lambda pair: float(pair[1].abs().max()))
@@ -57,14 +63,14 @@ class Fit(NamedTuple):
         point = torch.cat([batch.points.columns[:, place // outputs].long(), place[None] % outputs])
         return point[None, : len(self.train)], float(largest) ** 2 / sum(part.numel() for part in self.residuals)
 
-    def improved(self, effort: Effort = WELL_CONDITIONED) -> Fit:
+    def improved(self, solver: Solver) -> Fit:
         """Return the fit of the same ranks after passes over all cores, until one gains little."""
         cores, residuals = _with_outputs(self.train, self.batches[0]), [own.clone() for own in self.residuals]
         share = 1.0  # of the residuals, that is left
-        for _ in range(effort.passes if self.size else 0):
-            cores = right_orthogonal(_one_pass(cores, self.batches, residuals, self.size, effort.steps))
+        for _ in range(solver.passes if self.size else 0):
+            cores = right_orthogonal(_one_pass(cores, self.batches, residuals, self.size, solver))
             before, share = share, _root_mean_square(residuals)
-            if share * effort.gain > before:
+            if share * solver.gain > before:
                 break
         if len(cores) > len(self.train):
             cores = [*cores[:-2], Core(cores[-2].data * cores[-1].data)]
@@ -100,16 +106,18 @@ def _residual(cores: Train, batch: Batch) -> Tensor:
     return batch.values - _weighted(left, batch) @ (size * cores[-1].slices()[:, :, 0])
 
 
-def _one_pass(cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor], unit: float, steps: int) -> Train:
+def _one_pass(
+    cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor], unit: float, solver: Solver
+) -> Train:
     """Improve each core of a right-orthogonal train in turn, and return them. The `residuals`, in `unit`, follow."""
     slices, outputs = [single(matrices(core)) for core in cores[:-1]], single(cores[-1].slices()[:, :, 0])
     # The other cores can only change the part of a residual that lies in the span of the outputs' core.
     projected = [own @ outputs.mH / outputs.shape[1] for own in residuals]
-    systems = [_System(batch, slices, own) for batch, own in zip(batches, projected, strict=True)]
+    systems = [System(batch, slices, own) for batch, own in zip(batches, projected, strict=True)]
     result, data = [], cores[0].data
     for following in cores[1:]:
         scale = math.sqrt(data.shape[1]) / unit  # from a core's data to its slices
-        change = _change(data.transpose(0, 1) * scale, systems, steps)
+        change = _change(data.transpose(0, 1) * scale, systems, solver, unit)
         q, r = torch.linalg.qr((data + change.transpose(0, 1) / scale).flatten(0, 1))
         result.append(Core(q.unflatten(0, data.shape[:2])))
         data = apply_left(r, following.data)
@@ -127,30 +135,18 @@ def _one_pass(cores: Train, batches: Sequence[Batch], residuals: Sequence[Tensor
     return [*result, Core(data + change[:, :, None] * (unit / math.sqrt(data.shape[1])))]
 
 
-def _change(slices: Tensor, systems: Sequence[_System], steps: int) -> Tensor:
-    """Return the change of the next core's (n, r, r') `slices`: conjugate gradients for each, and then shrinkage."""
-    gradient = single(torch.zeros_like(slices)).contiguous()
+def _change(slices: Tensor, systems: Sequence[System], solver: Solver, unit: float) -> Tensor:
+    """Return the change of the next core's (n, r, r') `slices`, in `unit`: conjugate gradients, and then shrinkage."""
+    residuals = [system.residual for system in systems]
+    size, per_slice = _root_mean_square(residuals), sum(map(len, residuals)) / len(slices)
+    ridge = min(1.0, ratio(size * unit, solver.prior)) ** 2 * slices[0].numel()
+    gradient = single(-ridge * slices).contiguous()
     for system in systems:
         system.add_adjoint(gradient, system.residual_at_next_core())
-    slopes, direction, step, fall = squares(gradient).sum((1, 2)), gradient, torch.zeros_like(gradient), 0.0
-    for remaining in reversed(range(steps)):
-        images, curvature = [system.image(direction) for system in systems], torch.zeros_like(slopes)
-        for system, image in zip(systems, images, strict=True):
-            system.add_squares(curvature, image)
-        factors = (slopes / curvature).nan_to_num_(0.0, 0.0)
-        step, fall = step + direction * factors[:, None, None], fall + float(slopes @ factors)
-        if remaining:
-            normal = torch.zeros_like(gradient)
-            for system, image in zip(systems, images, strict=True):
-                system.add_adjoint(normal, image)
-            gradient = gradient - normal * factors[:, None, None]
-            earlier, slopes = slopes, squares(gradient).sum((1, 2))
-            direction = gradient + direction * (slopes / earlier).nan_to_num_(0.0, 0.0)[:, None, None]
+    step, fall = conjugate_gradients(gradient, systems, solver.steps, solver.damping * per_slice + ridge)
     # A slice's error is the mean of its points' residuals after the step, each times a vector of mean square 1.
-    residuals = [system.residual for system in systems]
-    left = _root_mean_square(residuals) ** 2 - fall / sum(own.numel() for own in residuals)
-    variance = UNDERSTATED * max(0.0, left) * len(slices) / sum(map(len, residuals))
-    return step - _noise_in((slices + step).flatten(1), variance).view(slices.shape)
+    left = size**2 - fall / sum(own.numel() for own in residuals)
+    return step - _noise_in((slices + step).flatten(1), UNDERSTATED * max(0.0, left) / per_slice).view(slices.shape)
 
 
 def _noise_in(matrix: Tensor, variance: float) -> Tensor:
@@ -162,44 +158,3 @@ def _noise_in(matrix: Tensor, variance: float) -> Tensor:
     noise = variance / values.square()
     kept = ((1 - (n + m) * noise).clamp_min(0).square() - 4 * n * m * noise.square()).clamp_min(0).sqrt()
     return vectors * (1 - kept.nan_to_num(0.0).clamp_min(LEAST_KEPT)) @ (vectors.mH @ matrix)
-
-
-class _System:
-    """One batch's least squares, for one core after another."""
-
-    def __init__(self, batch: Batch, slices: Sequence[Tensor], residual: Tensor) -> None:
-        self._batch, self._mode, self._rights = batch, 0, batch.points.rights(slices)
-        self.left = batch.points.identity(1, 0, residual)
-        self.residual = residual  # (P, columns of the right interfaces)
-
-    def residual_at_next_core(self) -> Tensor:
-        """Move to the next core's right interface, and return the residual at the places of its tiles."""
-        tiles, right = self._batch.points.tiles(self._mode), next(self._rights)
-        scales = (self._batch.weights * self.left.scales * right.scales).float()
-        padded = scales.new_zeros(len(tiles.points)).scatter_(0, tiles.places, scales)
-        self._right, self._scales = right.vectors, padded[:, None]
-        return self.residual.index_select(0, tiles.points)
-
-    def add_adjoint(self, totals: Tensor, entries: Tensor) -> None:
-        """Add the adjoint of `image`, applied to (places, columns) `entries`, to the (n, r, r') `totals`."""
-        tiles, terms = self._batch.points.tiles(self._mode), summed(self._right.conj() * (entries * self._scales))
-        tiles.add_to(totals, by_tile(self.left.vectors, tiles).conj() @ by_tile(terms, tiles).mT)
-
-    def add_squares(self, totals: Tensor, entries: Tensor) -> None:
-        """Add the squared norm of each slice's (places, columns) `entries` to the (n,) `totals`."""
-        tiles = self._batch.points.tiles(self._mode)
-        tiles.add_to(totals, squares(entries).view(len(tiles.indices), -1).sum(1))
-
-    def move_on(self, change: Tensor, orthonormal: Tensor) -> None:
-        """Take the core's `change` into the residual, and its `orthonormal` factor into the left interface."""
-        points, k = self._batch.points, self._mode
-        self.residual = self.residual - self.image(change).index_select(0, points.tiles(k).places)
-        self.left, self._mode = points.advanced(self.left, orthonormal.mT, k, k + 1), k + 1
-        del self._right
-
-    def image(self, slices: Tensor) -> Tensor:
-        """Return the weighted (places, columns) entries of the train that has these (n, r, r') slices."""
-        tiles = self._batch.points.tiles(self._mode)
-        product = slices.index_select(0, tiles.indices).mT @ by_tile(self.left.vectors, tiles)
-        entries = (product[..., None] * by_tile(self._right, tiles).view(*product.shape, -1)).sum(1)
-        return entries.flatten(0, 1) * self._scales

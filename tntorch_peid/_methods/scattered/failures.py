@@ -14,19 +14,23 @@ from ..._algebra.linalg import ratio
 from ..._algebra.rounding import nearest
 from ..._algebra.train import Core, Train
 from ..check import HALVED
-from .als import Effort, Fit
+from .als import Fit, Solver
 from .design import Batch
 from .ranks import Cut
 
-ILL_CONDITIONED = Effort(12, 50, 1.01)  # the points hardly see a direction that lies mostly where the function fails
+FEW_POINTS_DAMPING = 1e-3  # failures can leave a slice with fewer points than entries
+# The points hardly see a direction that lies mostly where the function fails, so the equations are ill-conditioned.
+REFIT_STEPS, REFIT_PASSES, REFIT_GAIN = 12, 50, 1.01
 
 
 def cut_on_the_points(fit: Fit, ranks: list[int], earlier: Train) -> Cut:
     """Improve the `fit`, and return its cut to these `ranks`, fitted to the points again. `earlier` is the last cut."""
-    batches = fit.batches
-    fit = Fit.of(_continued(fit.train, batches), batches).improved()
-    cut = Fit.of(nearest(fit.train, ranks), batches).improved(ILL_CONDITIONED)
-    gain = (ratio(Fit.of(earlier, batches).size, cut.size) ** 2 - 1) / 2
+    batches, solver = fit.batches, Solver(damping=FEW_POINTS_DAMPING, prior=fit.size_of_values)
+    fit = Fit.of(_continued(fit.train, batches), batches).improved(solver)
+    thorough = solver._replace(steps=REFIT_STEPS, passes=REFIT_PASSES, gain=REFIT_GAIN)
+    cut = Fit.of(nearest(fit.train, ranks), batches).improved(thorough)
+    gain = abs(ratio(Fit.of(earlier, batches).size, cut.size) ** 2 - 1) / 2  # a loss is no convergence either
+    # The fit's further directions help the next round out of a local minimum, unless they are spent on a stray part.
     return Cut(_continued(cut.train, batches), gain, cut if HALVED * cut.size < fit.size else fit)
 
 

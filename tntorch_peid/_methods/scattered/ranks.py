@@ -13,7 +13,7 @@ from ..._algebra.rounding import nearest, rounded
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core, Train, feasible_ranks, left_orthogonal, padded, ranks_of, root_mean_square, shape_of
 from ..check import difference
-from .als import Fit
+from .als import Fit, Solver
 
 
 class Cut(NamedTuple):
@@ -36,7 +36,7 @@ def widened(train: Train, ranks: list[int], sampler: Sampler) -> Canonical:
 
 def cut_on_the_grid(fit: Fit, ranks: list[int], earlier: Train) -> Cut:
     """Improve the `fit`, and return the train of these `ranks` that is nearest to it. `earlier` is the last such."""
-    fit = fit.improved()
+    fit = fit.improved(Solver())
     train = nearest(fit.train, ranks)
     return Cut(train, gain(earlier, train, fit.train, fit.size), fit)
 
