@@ -20,7 +20,7 @@ DIGESTS = {
     "input": "ecfcc000",
     "batches": "317e7989",
     "budget": "766bc31b",
-    "failures": "76422e9b",
+    "failures": "f392a731",
     "scattered": "7f1855ae",
     "paper": "8ada5896",
     "surrogate": "e92f5660",

@@ -134,7 +134,7 @@ class Block:
     ) -> Core:
         """The samples over their rows' and columns' leverage scales, in the mode's basis.
 
-        The sweep's weighted `interface` fills the gaps. A column that it cannot fill is zero, if enough others remain.
+        The sweep's damped `interface` fills the gaps. A column that it cannot fill is zero, if enough others remain.
         """
         scales = rows.leverage_scale[:, None, None] * columns.leverage_scale
         if not self._may_have_gaps or not (gaps := self._gaps(backward)).any():
@@ -143,7 +143,8 @@ class Block:
         if interface is None:
             return self.mode.fit(values)
         values, doubtful = completed(values.permute(2, 1, 0) if backward else values, gaps, interface)
-        if 2 * int(doubtful.sum()) <= len(doubtful):
+        # At given ranks the scattered fit follows, which finds a lost direction more easily than it removes a guess.
+        if int(doubtful.sum()) <= len(doubtful) * (1 / 2 if task.target.promises_eps else 3 / 4):
             values[:, :, doubtful] = 0
         return self.mode.fit(values.permute(2, 1, 0) if backward else values)
 

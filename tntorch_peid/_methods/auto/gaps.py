@@ -12,15 +12,17 @@ GUESS_WEIGHT = 1e-6  # it decides only the directions that no row with a value s
 
 
 def completed(values: Tensor, gaps: Tensor, interface: Tensor) -> tuple[Tensor, Tensor]:
-    """An (a, s, c) block whose `gaps` hold guesses, with each column fitted to the (a, r) `interface` without them.
+    """Return an (a, s, c) block whose `gaps` hold guesses, with each column fitted to the `interface` without them.
 
-    Also gives for each c whether a gap there has so high a leverage that its value is still little but a guess.
+    The interface has a rows, and then those that damp its weak directions. Without these, the guesses would fill such a
+    direction if only failed rows see it, and it would grow from bond to bond. Also return for each c whether a gap
+    there has so high a leverage that its value is still little but a guess.
     """
     s, c = gaps.any(0).nonzero().unbind(1)
-    missing, columns = gaps[:, s, c].T, values[:, s, c].T
+    missing, columns, (rows, damping) = gaps[:, s, c].T, values[:, s, c].T, interface.tensor_split([len(values)])
     weights = torch.where(missing, GUESS_WEIGHT, 1.0).to(values.dtype)[:, :, None]
-    solver = interface @ torch.linalg.pinv(interface * weights)
-    fitted = (solver @ (columns[:, :, None] * weights))[:, :, 0]
+    solver = rows @ torch.linalg.pinv(torch.cat([rows * weights, damping.expand(len(s), -1, -1)], 1))
+    fitted = (solver[:, :, : len(rows)] @ (columns[:, :, None] * weights))[:, :, 0]
     doubtful = ((solver.abs().square().sum(2) > WEAK**2) & missing).any(1)
     values = values.clone()
     values[:, s, c] = torch.where(missing, fitted, columns).T

@@ -84,18 +84,18 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool, requested: bool)
     recalls = not (requested or task.pace.sees_the_budget(source, skeleton.extent))
     for step in range(d):
         block = skeleton.block_at(step, backward)
-        weighted, sets = interface / side[step].leverage_scale[:, None], skeleton.around(block.k)
+        damped, sets = _damped(interface / side[step].leverage_scale[:, None], damping), skeleton.around(block.k)
         if recalls:
             block.recall(control.bond_tolerance, math.prod(map(len, sets)), source)
         if not requested:
             skeleton.sample(
                 [block],
                 control.bond_tolerance,
-                partial(Block.fit, rows=sets[0], columns=sets[1], task=task, interface=weighted, backward=backward),
+                partial(Block.fit, rows=sets[0], columns=sets[1], task=task, interface=damped, backward=backward),
             )
-        core = block.fit(*sets, task, weighted, backward)
+        core = block.fit(*sets, task, damped, backward)
         data = core.data.permute(2, 1, 0) if backward else core.data
-        data = apply_left(_solver(weighted, damping), data)
+        data = apply_left(pseudo_inverse(damped)[:, : len(interface)], data)
         if step + 1 == d:
             train.append(core.holding(data))
             break
@@ -139,12 +139,12 @@ def sweep(skeleton: Skeleton, control: Control, backward: bool, requested: bool)
     )
 
 
-def _solver(interface: Tensor, damping: list[float]) -> Tensor:
-    """Least squares, damped in directions that are hardly stronger than what the interface does not explain.
+def _damped(interface: Tensor, damping: list[float]) -> Tensor:
+    """Return the interface above rows that damp each direction which is hardly stronger than what it does not explain.
 
     Undamped, such a direction amplifies noise where the rows see it badly, and the next bond does so again.
     """
-    return pseudo_inverse(torch.cat([interface, interface.new_tensor(damping).diag()]))[:, : len(interface)]
+    return torch.cat([interface, interface.new_tensor(damping).diag()])
 
 
 def _room(skeleton: Skeleton, held: int, price: int) -> int:

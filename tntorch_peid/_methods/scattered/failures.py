@@ -29,7 +29,8 @@ def cut_on_the_points(fit: Fit, ranks: list[int], earlier: Train) -> Cut:
     fit = Fit.of(_continued(fit.train, batches), batches).improved(solver)
     thorough = solver._replace(steps=REFIT_STEPS, passes=REFIT_PASSES, gain=REFIT_GAIN)
     cut = Fit.of(nearest(fit.train, ranks), batches).improved(thorough)
-    gain = abs(ratio(Fit.of(earlier, batches).size, cut.size) ** 2 - 1) / 2  # a loss is no convergence either
+    # The gain counts twice, since a refit keeps more of the sampling error than a cut. A loss is no convergence either.
+    gain = abs(ratio(Fit.of(earlier, batches).size, cut.size) ** 2 - 1)
     # The fit's further directions help the next round out of a local minimum, unless they are spent on a stray part.
     return Cut(_continued(cut.train, batches), gain, cut if HALVED * cut.size < fit.size else fit)
 

@@ -78,7 +78,8 @@ class _Run:
     def to_the_end(self) -> Stop:
         """Fit, and search. Fit again while the features that were found lower the error. Return why that has ended."""
         task, source, allowance = self._task, self._source, self._allowance
-        if math.prod(source.grid.sizes) <= min(allowance.affordable, allowance.for_fit):
+        is_small = math.prod(source.grid.sizes) <= min(allowance.affordable, allowance.for_fit)
+        if is_small and not source.samples.has_failures:  # TT-SVD would need a guess at each failed point
             self._check, train = whole_grid(with_guess(task))
             self._cut = nearest(train.right, self._ranks)
             self._challenge(train, self._swept.train, "whole grid")
@@ -123,7 +124,7 @@ class _Run:
             with source.budget.keeping(kept, self._ranks):
                 richer = with_outliers(task, fit)
             if richer is not fit and self._is_feature(fit.train, richer.train, richer.size):
-                if allowance.may_renew:
+                if allowance.may_renew and not source.samples.has_failures:  # beside those, outliers are common
                     return richer.train, Stop.RUNNING
                 fit = richer
             cut = (cut_on_the_points if source.samples.has_failures else cut_on_the_grid)(fit, self._ranks, self._cut)
