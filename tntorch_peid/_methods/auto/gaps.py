@@ -14,8 +14,8 @@ GUESS_WEIGHT = 1e-6  # it decides only the directions that no row with a value s
 def completed(values: Tensor, gaps: Tensor, interface: Tensor) -> tuple[Tensor, Tensor]:
     """Return an (a, s, c) block whose `gaps` hold guesses, with each column fitted to the `interface` without them.
 
-    The interface has a rows, and then those that damp its weak directions. Without these, the guesses would fill such a
-    direction if only failed rows see it, and it would grow from bond to bond. Also return for each c whether a gap
+    Below the block's rows, the interface has those that damp its weak directions. Otherwise the guesses would fill a
+    direction that only failed rows see, and it would grow from bond to bond. Also return for each c whether a gap
     there has so high a leverage that its value is still little but a guess.
     """
     s, c = gaps.any(0).nonzero().unbind(1)
