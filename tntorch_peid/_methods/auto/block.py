@@ -159,9 +159,9 @@ class Block:
         scale, at_tests = rows.leverage_scale[a] * columns.leverage_scale[c], basis.index_select(0, i)
         fibres = core.data.mT.flatten(0, 1).index_select(0, a * core.rank + c)
         misses = (fibres.mul_(at_tests).sum(1) - self._truth / scale).abs() / self.mode.scale[i]
-        if self._may_have_gaps:  # a test tells nothing if it has failed, or if its row or column has gaps
-            gaps = self.values.isnan()
-            misses = misses.nan_to_num_(0.0) * (~gaps.any(1) & (core.data != 0).any(1))[a, c]
+        if self._may_have_gaps:  # a test tells nothing if it has failed, or if its fibre has gaps or was dropped
+            dropped = (core.data == 0).all(1) & (self.values != 0).any(1)
+            misses = misses.nan_to_num_(0.0) * ~(self.values.isnan().any(1) | dropped)[a, c]
         typical = float(norm(core.data)) / math.sqrt(len(rows) * len(columns))
         allowed = (
             max(
