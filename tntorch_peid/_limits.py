@@ -23,6 +23,7 @@ NUMBER_BYTES = {
     "values": 8,  # in the memo: points times outputs
     "entries": 20,  # of the blocks, and of their factorisation
     "interfaces": 5,  # in single precision, at the points of a scattered fit
+    "equations": 20,  # of a fit's direct solves, in double precision
     "parameters": 200,  # of auto's train: its orthogonal forms, its rounding, and their differences in a check
 }
 

@@ -259,12 +259,13 @@ def wave(*x):
 def test_a_precise_train_beside_a_corner_that_fails(seed):
     start = cross(wave, GRID, ranks_tt=RANK, seed=seed)
     # TT-SVD spends most of its last direction on the corner, so the best train beside that is several times closer.
-    assert excess_where_it_works(wave, lambda *x: sum(x) < 2.7, start, seed) < 0.5
+    assert excess_where_it_works(wave, lambda *x: sum(x) < 2.7, start, seed) < 0.3
 
 
+@pytest.mark.parametrize("size", [8, pytest.param(10, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_small_grid_with_a_corner_that_fails(seed):
-    domain, works = axes(4, 10), lambda *x: sum(x) < 2.7
+def test_a_small_grid_with_a_corner_that_fails(seed, size):
+    domain, works = axes(4, size), lambda *x: sum(x) < 2.7
     with pytest.warns(PeidWarning, match="failed at"):
         result = peid_cross(failing_outside(works, wave), domain, ranks_tt=RANK, on_failure="skip", seed=seed)
     assert excess_within(works, result, wave, domain) < 1
@@ -280,7 +281,22 @@ def test_failures_beside_slices_that_have_few_points(region, shape, rank, seed):
     domain, works = [torch.linspace(0, 1, size) for size in shape], WORKING[region]
     with pytest.warns(PeidWarning, match="failed at"):
         result = peid_cross(failing_outside(works, function), domain, ranks_tt=rank, on_failure="skip", seed=seed)
-    assert excess_within(works, result, function, domain) < 1.2  # unregularised, the cores grow without bound
+    assert excess_within(works, result, function, domain) < 1.08  # unregularised, the cores grow without bound
+
+
+@pytest.mark.parametrize("rank", [4, pytest.param(12, marks=pytest.mark.slow)])  # slices in one block, and in two
+def test_complex_outputs_beside_a_corner_that_fails(rank):
+    def function(*x):
+        return torch.stack([kink(*x) * (2j * x[0] * x[3]).exp(), jump(*x) + 1j * x[1]], -1)
+
+    domain, works = axes(4, 20), WORKING["corner"]
+    points = torch.meshgrid(*domain, indexing="ij")
+    options = {"outputs": 2, "ranks_tt": [rank, rank, rank, 2], "on_failure": "skip", "seed": 0, "return_info": True}
+    with pytest.warns(PeidWarning, match="failed at"):
+        result, info = peid_cross(lambda *x: function(*x).masked_fill(~works(*x)[:, None], math.nan), domain, **options)
+    truth, mask = function(*points), works(*points)
+    closest = judge.full(judge.tt_svd(truth, ranks(result)))
+    assert is_fitted(info) and distance(full(result)[mask], truth[mask]) < 1.08 * distance(closest[mask], truth[mask])
 
 
 @adaptive

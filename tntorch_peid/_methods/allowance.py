@@ -91,6 +91,11 @@ class Allowance:
         return self.affordable >= SMALLEST_ROUND * self.first_round
 
     @property
+    def rules_out_whole_grid(self) -> bool:
+        """Whether TT-SVD would need a guess at failed points, and a fit, which needs none, is affordable."""
+        return self._source.samples.has_failures and self.affords_fit
+
+    @property
     def kept_at_first(self) -> int:
         """What the first sweep leaves of `max_evals`, since nothing shows before it whether the function is smooth."""
         return self.first_round * (self.affordable >= ROUNDS_FOR_BOTH * self.first_round)

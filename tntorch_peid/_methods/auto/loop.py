@@ -101,9 +101,8 @@ class Run:
             )
             if self._checks == self._task.most_checks:
                 return self._cut_short(Stop.MAX_ITER)
-        fit_follows = self._task.allowance is not None and self._task.allowance.affords_fit
-        if fit_follows and self._train is not None and self._source.samples.has_failures:
-            return self.outcome(Stop.STALLED)  # TT-SVD would need a guess at each failed point, and the fit needs none
+        if self._train is not None and self._task.allowance is not None and self._task.allowance.rules_out_whole_grid:
+            return self.outcome(Stop.STALLED)
         self._take_whole_grid()
         return self._finish(Stop.PRECISION)
 

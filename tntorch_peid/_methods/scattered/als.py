@@ -6,34 +6,30 @@ The residuals are computed once in double precision. Their corrections need few 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse, ratio
+from ..._algebra.linalg import apply_left, left_singular, norm, pseudo_inverse
 from ..._algebra.train import Core, Train, right_orthogonal
 from ..._source.source import Source
-from .design import Batch
+from .design import Batch, batch_size
 from .points import KEPT_MODES, Interface, last, matrices, single
-from .systems import System, conjugate_gradients
+from .systems import SOLVED_RANK, System, steepest_descent
 
 UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
 LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
 
 
 class Solver(NamedTuple):
-    """How the least squares are solved.
+    """How the least squares are solved."""
 
-    The defaults suit leverage sampling, which makes each slice's normal equations nearly the identity.
-    """
-
-    steps: int = 1  # of conjugate gradients, for each core in a pass
+    step: Callable[[torch.Size, Sequence[System]], tuple[Tensor, float]] = steepest_descent  # for one core
     passes: int = 10  # at most
     gain: float = 1.04  # the factor by which a pass must lower the residual for another to follow
-    damping: float = 0.0  # of a core's change, relative to the mean eigenvalue of the normal equations
-    prior: float = math.inf  # the root mean square that a Gaussian prior expects of the train
 
 
 class Fit(NamedTuple):
@@ -82,7 +78,11 @@ def require_memory(source: Source, ranks: Sequence[int], count: int) -> None:
     modes, outputs = len(source.grid.sizes), source.grid.outputs or 1
     stored = min(modes, KEPT_MODES) + (modes // KEPT_MODES).bit_length() + 1
     each = stored * (max(ranks) * min(outputs, ranks[-1]) + 6) + 6 * outputs + modes // 2
-    source.memory.require("Lower the ranks", interfaces=count * each)
+    # Where the function fails, a direct solve holds one batch's equations, and a few Gram matrices for each index.
+    unknowns = min(max(a * b for a, b in pairwise([1, *ranks, 1])), SOLVED_RANK**2) * source.samples.has_failures
+    rows = min(count, batch_size(source.grid, max(ranks))) * min(outputs, ranks[-1])
+    rows += 3 * max(source.grid.sizes) * unknowns
+    source.memory.require("Lower the ranks", interfaces=count * each, equations=rows * unknowns)
 
 
 def _with_outputs(train: Train, batch: Batch) -> Train:
@@ -117,7 +117,7 @@ def _one_pass(
     result, data = [], cores[0].data
     for following in cores[1:]:
         scale = math.sqrt(data.shape[1]) / unit  # from a core's data to its slices
-        change = _change(data.transpose(0, 1) * scale, systems, solver, unit)
+        change = _change(data.transpose(0, 1) * scale, systems, solver)
         q, r = torch.linalg.qr((data + change.transpose(0, 1) / scale).flatten(0, 1))
         result.append(Core(q.unflatten(0, data.shape[:2])))
         data = apply_left(r, following.data)
@@ -135,15 +135,11 @@ def _one_pass(
     return [*result, Core(data + change[:, :, None] * (unit / math.sqrt(data.shape[1])))]
 
 
-def _change(slices: Tensor, systems: Sequence[System], solver: Solver, unit: float) -> Tensor:
-    """Return the change of the next core's (n, r, r') `slices`, in `unit`: conjugate gradients, and then shrinkage."""
+def _change(slices: Tensor, systems: Sequence[System], solver: Solver) -> Tensor:
+    """Return the change of the next core's (n, r, r') `slices`: the solver's step, and then shrinkage."""
     residuals = [system.residual for system in systems]
     size, per_slice = _root_mean_square(residuals), sum(map(len, residuals)) / len(slices)
-    ridge = min(1.0, ratio(size * unit, solver.prior)) ** 2 * slices[0].numel()
-    gradient = single(-ridge * slices).contiguous()
-    for system in systems:
-        system.add_adjoint(gradient, system.residual_at_next_core())
-    step, fall = conjugate_gradients(gradient, systems, solver.steps, solver.damping * per_slice + ridge)
+    step, fall = solver.step(slices.shape, systems)
     # A slice's error is the mean of its points' residuals after the step, each times a vector of mean square 1.
     left = size**2 - fall / sum(own.numel() for own in residuals)
     return step - _noise_in((slices + step).flatten(1), UNDERSTATED * max(0.0, left) / per_slice).view(slices.shape)

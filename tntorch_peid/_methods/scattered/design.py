@@ -38,13 +38,14 @@ class Batch(NamedTuple):
     values: Tensor  # (P, outputs or 1): the tensor's entries, times the weights
 
 
+def batch_size(grid: Grid, rank: int) -> int:
+    """Return the most points of a batch, for a train of this `rank`."""
+    return max(min(BATCH // rank, WORKSPACE // len(grid.shape)), PER_INDEX * max(grid.sizes))
+
+
 def sampled(task: Task, train: Canonical, count: int) -> list[Batch]:
     """Evaluate `count` new points, in a request for each batch. Return those that have not failed."""
-    grid = task.source.grid
-    most = task.pace.filled(
-        max(min(BATCH // highest_rank(train.left), WORKSPACE // len(grid.shape)), PER_INDEX * max(grid.sizes))
-    )
-    parts = math.ceil(count / most)
+    parts = math.ceil(count / task.pace.filled(batch_size(task.source.grid, highest_rank(train.left))))
     return [batch for part in range(parts) if (batch := _batch(task, train, (count + part) // parts))]
 
 

@@ -7,32 +7,50 @@ error, so only the points that have values may judge a train.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 
 from ..._algebra.linalg import ratio
 from ..._algebra.rounding import nearest
-from ..._algebra.train import Core, Train
-from ..check import HALVED
+from ..._algebra.sampling import Sampler
+from ..._algebra.train import Core, Train, constant, shape_of
 from .als import Fit, Solver
 from .design import Batch
-from .ranks import Cut
+from .ranks import Cut, widened
+from .systems import SOLVED_RANK, directly
 
-FEW_POINTS_DAMPING = 1e-3  # failures can leave a slice with fewer points than entries
-# The points hardly see a direction that lies mostly where the function fails, so the equations are ill-conditioned.
-REFIT_STEPS, REFIT_PASSES, REFIT_GAIN = 12, 50, 1.01
+# The points hardly see a direction that lies mostly where the function fails. So the equations are ill-conditioned,
+# and their damping must fall with the relative residual, as in Levenberg and Marquardt's method.
+STEP_DAMPING, LEAST_STEP_DAMPING = 1e-3, 1e-13
+REFIT_PASSES, REFIT_GAIN = 50, 1.01
+GROWN_ROUNDS = 2  # they are the cheapest; after a single one, a small grid stays in a local minimum on 2 of 10 seeds
 
 
-def cut_on_the_points(fit: Fit, ranks: list[int], earlier: Train) -> Cut:
-    """Improve the `fit`, and return its cut to these `ranks`, fitted to the points again. `earlier` is the last cut."""
-    batches, solver = fit.batches, Solver(damping=FEW_POINTS_DAMPING, prior=fit.size_of_values)
-    fit = Fit.of(_continued(fit.train, batches), batches).improved(solver)
-    thorough = solver._replace(steps=REFIT_STEPS, passes=REFIT_PASSES, gain=REFIT_GAIN)
-    cut = Fit.of(nearest(fit.train, ranks), batches).improved(thorough)
+def cut_on_the_points(fit: Fit, ranks: list[int], earlier: Train, rounds: int, sampler: Sampler) -> Cut:
+    """Return a train of these `ranks` for the `fit`'s points. `earlier` is the last of so many `rounds` before."""
+    cut = _refitted(nearest(fit.train, ranks), fit.batches)
+    if rounds < GROWN_ROUNDS:
+        cut = min(cut, _grown(fit, ranks, sampler), key=lambda own: own.size)
     # The gain counts twice, since a refit keeps more of the sampling error than a cut. A loss is no convergence either.
-    gain = abs(ratio(Fit.of(earlier, batches).size, cut.size) ** 2 - 1)
-    # The fit's further directions help the next round out of a local minimum, unless they are spent on a stray part.
-    return Cut(_continued(cut.train, batches), gain, cut if HALVED * cut.size < fit.size else fit)
+    gain = abs(ratio(Fit.of(earlier, fit.batches).size, cut.size) ** 2 - 1)
+    return Cut(_continued(cut.train, fit.batches), gain, cut)
+
+
+def _grown(fit: Fit, ranks: list[int], sampler: Sampler) -> Fit:
+    """Return a fit to the same points whose ranks have grown from a constant, so that it inherits no stray part."""
+    data = fit.train[0].data
+    fit = _refitted(constant(shape_of(fit.train), fit.size_of_values, data.dtype, data.device), fit.batches)
+    for rank in (*range(2, min(max(ranks), SOLVED_RANK + 1)), max(ranks)):  # only exact solves repay a single step
+        fit = _refitted(widened(fit.train, [min(rank, most) for most in ranks], sampler).right, fit.batches)
+    return fit
+
+
+def _refitted(train: Train, batches: Sequence[Batch]) -> Fit:
+    """Return the fit of the train's ranks, by direct solves."""
+    fit = Fit.of(_continued(train, batches), batches)
+    damping = max(LEAST_STEP_DAMPING, STEP_DAMPING * min(1.0, ratio(fit.size, fit.size_of_values)))
+    return fit.improved(Solver(partial(directly, damping=damping), REFIT_PASSES, REFIT_GAIN))
 
 
 def _continued(train: Train, batches: Sequence[Batch]) -> Train:

@@ -79,7 +79,7 @@ class _Run:
         """Fit, and search. Fit again while the features that were found lower the error. Return why that has ended."""
         task, source, allowance = self._task, self._source, self._allowance
         is_small = math.prod(source.grid.sizes) <= min(allowance.affordable, allowance.for_fit)
-        if is_small and not source.samples.has_failures:  # TT-SVD would need a guess at each failed point
+        if is_small and not allowance.rules_out_whole_grid:
             self._check, train = whole_grid(with_guess(task))
             self._cut = nearest(train.right, self._ranks)
             self._challenge(train, self._swept.train, "whole grid")
@@ -127,7 +127,10 @@ class _Run:
                 if allowance.may_renew and not source.samples.has_failures:  # beside those, outliers are common
                     return richer.train, Stop.RUNNING
                 fit = richer
-            cut = (cut_on_the_points if source.samples.has_failures else cut_on_the_grid)(fit, self._ranks, self._cut)
+            if source.samples.has_failures:
+                cut = cut_on_the_points(fit, self._ranks, self._cut, len(gains), task.sampler)
+            else:
+                cut = cut_on_the_grid(fit, self._ranks, self._cut)
             self._take(cut, rival, kept - 1)
             gains.append(cut.gain * max(1, held / count))
             train, held = cut.fit.train, held + count

@@ -1,4 +1,4 @@
-"""The least squares of one core, whose slices are independent problems, and their solution by conjugate gradients."""
+"""The least squares of one core, whose slices are independent problems, and two ways to solve them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .design import Batch
-from .points import by_tile, squares, summed
+from .points import by_tile, double, squares, summed
+
+SOLVED_RANK = 10  # up to which a slice is solved for at once; each point then costs the rank's fourth power
 
 
 class System:
@@ -37,6 +39,13 @@ class System:
         tiles = self._batch.points.tiles(self._mode)
         tiles.add_to(totals, squares(entries).view(len(tiles.indices), -1).sum(1))
 
+    def add_normal_equations(self, gram: Tensor, moments: Tensor, columns: slice, entries: Tensor) -> None:
+        """Add those of each slice's `columns`, for the right side `entries`. They need double precision."""
+        tiles, right = self._batch.points.tiles(self._mode), double(self._right[columns] * self._scales)
+        design = by_tile((double(self.left.vectors)[:, None] * right).flatten(0, 1), tiles)
+        tiles.add_to(gram, design.conj() @ design.mT)
+        tiles.add_to(moments, design.conj() @ double(entries).view(len(design), -1, 1))
+
     def move_on(self, change: Tensor, orthonormal: Tensor) -> None:
         """Take the core's `change` into the residual, and its `orthonormal` factor into the left interface."""
         points, k = self._batch.points, self._mode
@@ -52,22 +61,38 @@ class System:
         return entries.flatten(0, 1) * self._scales
 
 
-def conjugate_gradients(
-    gradient: Tensor, systems: Sequence[System], steps: int, damping: float
-) -> tuple[Tensor, float]:
-    """Return the solution of each slice's damped normal equations, and the fall of the squared residuals."""
-    slopes, direction, solution, fall = squares(gradient).sum((1, 2)), gradient, torch.zeros_like(gradient), 0.0
-    for remaining in reversed(range(steps)):
-        images, curvature = [system.image(direction) for system in systems], damping * squares(direction).sum((1, 2))
-        for system, image in zip(systems, images, strict=True):
-            system.add_squares(curvature, image)
-        factors = (slopes / curvature).nan_to_num_(0.0, 0.0)
-        solution, fall = solution + direction * factors[:, None, None], fall + float(slopes @ factors)
-        if remaining:
-            normal = damping * direction
-            for system, image in zip(systems, images, strict=True):
-                system.add_adjoint(normal, image)
-            gradient = gradient - normal * factors[:, None, None]
-            earlier, slopes = slopes, squares(gradient).sum((1, 2))
-            direction = gradient + direction * (slopes / earlier).nan_to_num_(0.0, 0.0)[:, None, None]
+def steepest_descent(shape: torch.Size, systems: Sequence[System]) -> tuple[Tensor, float]:
+    """Return the best step along the gradient of each of the (n, r, r') slices, and the fall of the squared residuals.
+
+    That is nearly the solution, since leverage sampling makes each slice's normal equations nearly the identity.
+    """
+    gradient = systems[0].residual.new_zeros(shape)
+    for system in systems:
+        system.add_adjoint(gradient, system.residual_at_next_core())
+    slopes = squares(gradient).sum((1, 2))
+    curvature = torch.zeros_like(slopes)
+    for system in systems:
+        system.add_squares(curvature, system.image(gradient))
+    factors = (slopes / curvature).nan_to_num_(0.0, 0.0)
+    return gradient * factors[:, None, None], float(slopes @ factors)
+
+
+def directly(shape: torch.Size, systems: Sequence[System], damping: float) -> tuple[Tensor, float]:
+    """Return the solution of each slice's damped normal equations, and the fall of the squared residuals.
+
+    The `damping` is relative to the points of a slice, whose count is about the mean eigenvalue. A large slice takes
+    one step of block Gauss-Seidel over its columns, which keeps the cost linear in its entries.
+    """
+    residuals = [system.residual_at_next_core() for system in systems]
+    solution, fall, width = residuals[0].new_zeros(shape), 0.0, max(1, SOLVED_RANK**2 // shape[1])
+    per_slice = sum(len(system.residual) for system in systems) / shape[0]
+    for first in range(0, shape[2], width):
+        block = solution[:, :, (columns := slice(first, first + width))]
+        moments = double(torch.zeros_like(block)).view(len(block), -1, 1)
+        gram = torch.diag_embed(moments[:, :, 0] + damping * per_slice)
+        for system, own in zip(systems, residuals, strict=True):
+            system.add_normal_equations(gram, moments, columns, own - system.image(solution) if first else own)
+        step = torch.linalg.solve(gram, moments)
+        block.copy_(step.view(block.shape))
+        fall += float((step.conj() * moments).sum().real)
     return solution, fall
