@@ -63,12 +63,12 @@ def test_a_small_feature_is_searched_for_beside_a_large_forced_error(seed):
     assert error(peid_cross(**table(values), ranks_tt=2, seed=seed), values) < 1.02 * best(values, [2] * 3)
 
 
-def test_a_fit_to_noise_does_not_stall_while_it_moves():
-    """Without `Target.is_at_rest`, this seed ends at 1.13 times the best error."""
+@pytest.mark.parametrize("seed", range(6))
+def test_a_fit_to_noise_does_not_stall_while_it_moves(seed):
     clean = dense(*problems.hilbert(4, 24))
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     values = clean + 0.05 * clean.square().mean().sqrt() * noise
-    result = peid_cross(**table(values), ranks_tt=3, seed=5, suppress_warnings=True)
+    result = peid_cross(**table(values), ranks_tt=3, seed=seed, suppress_warnings=True)
     assert error(result, values) < 1.05 * best(values, [3] * 3)
 
 

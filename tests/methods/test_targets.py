@@ -8,6 +8,8 @@ import torch
 
 from cases import judge
 from tntorch_peid import PeidWarning, Pivots, peid_cross, peid_refine, problems
+from tntorch_peid._methods.auto import control
+from tntorch_peid._methods.auto.block import Block
 
 from ..support import (
     Counted,
@@ -116,6 +118,15 @@ def test_noise_above_eps_stops_soon():
     assert report["stop_reason"] == "stalled"
     assert report["nsamples"] < x.numel() / 10
     assert error(result, x) < 1.5e-3
+
+
+@pytest.mark.slow
+def test_rows_that_cannot_grow_are_not_taken_for_a_spent_budget(monkeypatch):
+    monkeypatch.setattr(control, "WIDENING", 1e5)  # two sweeps in place of a hundred
+    monkeypatch.setattr(Block, "needs_test", lambda *_: False)  # so the modes' bases offer no new rows
+    with unwarned():
+        _, report = peid_cross(lambda x, y: (x > y).to(x.dtype), axes(2, 500), seed=0, return_info=True)
+    assert report["stop_reason"] == "stalled"
 
 
 @pytest.mark.slow

@@ -64,8 +64,8 @@ class Control:
         resolved = math.hypot(*ends) <= self._tightness * max(self.tolerance, self._stage)
         steady = arrived and self.bond_tolerance > last / 2 and (factor <= SETTLED or resolved)
         self.settled = steady or self._widths is not None
-        if self._widths is not None:
-            self._widths = [WIDENING * width for width in self._widths]
+        if self._widths is not None:  # with its spare rows, a count must fit the room that a run has without a budget
+            self._widths = [min(WIDENING * width, UNLIMITED / 2) for width in self._widths]
 
     def after_failed_check(self, error: float) -> bool:
         """Lower the bond tolerance. Gives whether the error is more than the ranks still to come explain."""
