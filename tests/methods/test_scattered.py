@@ -54,6 +54,11 @@ def noise(*x):
     return (1 + 1e-3 * rough.hashed_noise(torch.stack(x, 1))) / (1 + sum(x))
 
 
+def peak_in_noise(*x):
+    squares = sum((v - centre) ** 2 for v, centre in zip(x, (0.71, 0.23, 0.58, 0.36), strict=True))
+    return noise(*x) + 3 * torch.exp(-squares / (2 * 0.03**2))
+
+
 ROUGH = {"kink": kink, "jump": jump, "noise": noise}
 every_kind = pytest.mark.parametrize("kind", ROUGH)
 
@@ -222,11 +227,11 @@ def excess_within(works, result, function, domain):
     return distance(full(result)[mask], truth[mask]) / distance(closest[mask], truth[mask])
 
 
-def excess_where_it_works(function, works, start, seed):
+def excess_where_it_works(function, works, start, seed, promises=1):
     failing = failing_outside(works, function)
     with pytest.warns(PeidWarning, match="failed at"):
         result, info = peid_refine(*start, failing, on_failure="skip", seed=seed, return_info=True)
-    assert is_fitted(info) and info["nsamples"] <= 32 * PARAMETERS and ranks(result) == [RANK] * 3
+    assert is_fitted(info) and info["nsamples"] <= promises * 32 * PARAMETERS and ranks(result) == [RANK] * 3
     return excess_within(works, result, function, GRID)
 
 
@@ -284,6 +289,20 @@ def test_failures_beside_slices_that_have_few_points(region, shape, rank, seed):
     assert excess_within(works, result, function, domain) < 1.08  # unregularised, the cores grow without bound
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_peak_that_the_sweeps_have_missed_beside_a_slab_that_fails(seed):
+    assert excess_where_it_works(peak_in_noise, WORKING["slab"], crossed("noise"), seed, promises=4) < 1.04
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tail_of_a_cut_is_no_feature_where_the_function_fails(seed):
+    failing = failing_outside(lambda *x: x[2] + x[4] < 1.6, lambda *x: 1 / (1 + sum(x)))
+    with pytest.warns(PeidWarning, match="failed at"):
+        result, info = peid_cross(failing, axes(6, 30), ranks_tt=4, on_failure="skip", seed=seed, return_info=True)
+    assert info["nsamples"] <= 32 * sum(core.numel() for core in result.cores)
+
+
 @pytest.mark.parametrize("rank", [4, pytest.param(12, marks=pytest.mark.slow)])  # slices in one block, and in two
 def test_complex_outputs_beside_a_corner_that_fails(rank):
     def function(*x):
@@ -313,11 +332,8 @@ def test_a_hint_in_noise(method):
 @adaptive
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_peak_that_the_sweeps_have_missed_in_noise(method, seed):
-    def function(*x):
-        squares = sum((v - centre) ** 2 for v, centre in zip(x, (0.71, 0.23, 0.58, 0.36), strict=True))
-        return noise(*x) + 3 * torch.exp(-squares / (2 * 0.03**2))
-
-    assert excess(peid_refine(*crossed("noise"), function, method=method, seed=seed), function) < WITHIN[method]
+    result = peid_refine(*crossed("noise"), peak_in_noise, method=method, seed=seed)
+    assert excess(result, peak_in_noise) < WITHIN[method]
 
 
 @adaptive

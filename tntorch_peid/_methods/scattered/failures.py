@@ -15,6 +15,9 @@ from ..._algebra.linalg import ratio
 from ..._algebra.rounding import nearest
 from ..._algebra.sampling import Sampler
 from ..._algebra.train import Core, Train, constant, shape_of
+from ..._errors import OverBudget
+from ..check import CHECK_POINTS, Check, difference
+from ..task import Task
 from .als import Fit, Solver
 from .design import Batch
 from .ranks import Cut, widened
@@ -35,6 +38,15 @@ def cut_on_the_points(fit: Fit, ranks: list[int], earlier: Train, rounds: int, s
     # The gain counts twice, since a refit keeps more of the sampling error than a cut. A loss is no convergence either.
     gain = abs(ratio(Fit.of(earlier, fit.batches).size, cut.size) ** 2 - 1)
     return Cut(_continued(cut.train, fit.batches), gain, cut)
+
+
+def gain_on_new_points(task: Task, earlier: Train, later: Train) -> float:
+    """Return the share of the error that `later` removes, from points where the two differ; 0 if none is affordable."""
+    try:
+        check = Check(task, [difference(earlier, later)]).extend(CHECK_POINTS)
+    except OverBudget:
+        return 0.0
+    return ratio(*check.errors(earlier, later)) - 1
 
 
 def _grown(fit: Fit, ranks: list[int], sampler: Sampler) -> Fit:

@@ -22,7 +22,7 @@ from ..task import Action, Method, Outcome, Task, entry
 from ..whole_grid import whole_grid
 from .als import Fit, require_memory
 from .design import Batch, sampled
-from .failures import cut_on_the_points
+from .failures import cut_on_the_points, gain_on_new_points
 from .features import MOST_SCALE, with_finds, with_outliers
 from .ranks import Cut, cut_on_the_grid, gain, widened
 
@@ -123,10 +123,11 @@ class _Run:
             fit = Fit.of(guide.right, batches)
             with source.budget.keeping(kept, self._ranks):
                 richer = with_outliers(task, fit)
-            if richer is not fit and self._is_feature(fit.train, richer.train, richer.size):
-                if allowance.may_renew and not source.samples.has_failures:  # beside those, outliers are common
-                    return richer.train, Stop.RUNNING
-                fit = richer
+                if richer is not fit and self._is_feature(fit.train, richer.train, richer.size):
+                    # Points are sparse beside failures, so one can dominate a precise fit without any feature.
+                    if allowance.may_renew and not source.samples.has_failures:
+                        return richer.train, Stop.RUNNING
+                    fit = richer
             if source.samples.has_failures:
                 cut = cut_on_the_points(fit, self._ranks, self._cut, len(gains), task.sampler)
             else:
@@ -165,8 +166,9 @@ class _Run:
 
     def _is_feature(self, train: Train, richer: Train, residual: float) -> bool:
         """Return whether the terms that `richer` adds to `train` would move its cut, beside its absolute `residual`."""
-        share = gain(nearest(train, self._ranks), nearest(richer, self._ranks), richer, residual)
-        return self._source.journal.decide("feature", share > self._allowance.excess())
+        source, cuts = self._source, (nearest(train, self._ranks), nearest(richer, self._ranks))
+        share = gain_on_new_points(self._task, *cuts) if source.samples.has_failures else gain(*cuts, richer, residual)
+        return source.journal.decide("feature", share > self._allowance.excess())
 
     def _challenge(self, train: Canonical, rival: Train, result: str) -> None:
         """Keep the cut of the fitted `train`, unless the `rival` is closer at the check's points."""
