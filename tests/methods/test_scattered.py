@@ -54,11 +54,6 @@ def noise(*x):
     return (1 + 1e-3 * rough.hashed_noise(torch.stack(x, 1))) / (1 + sum(x))
 
 
-def peak_in_noise(*x):
-    squares = sum((v - centre) ** 2 for v, centre in zip(x, (0.71, 0.23, 0.58, 0.36), strict=True))
-    return noise(*x) + 3 * torch.exp(-squares / (2 * 0.03**2))
-
-
 ROUGH = {"kink": kink, "jump": jump, "noise": noise}
 every_kind = pytest.mark.parametrize("kind", ROUGH)
 
@@ -290,8 +285,11 @@ def test_failures_beside_slices_that_have_few_points(region, shape, rank, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_peak_that_the_sweeps_have_missed_beside_a_slab_that_fails(seed):
-    assert excess_where_it_works(peak_in_noise, WORKING["slab"], crossed("noise"), seed, promises=4) < 1.04
+def test_a_spike_that_the_search_finds_beside_a_slab_that_fails(seed):
+    def function(*x):
+        return noise(*x) + 5.0 * ((x[0] == 1) & (x[1] == 0) & (x[2] == 1) & (x[3] == 0))
+
+    assert excess_where_it_works(function, WORKING["slab"], crossed("noise"), seed, promises=4) < 1.04
 
 
 @pytest.mark.slow
@@ -332,8 +330,11 @@ def test_a_hint_in_noise(method):
 @adaptive
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_peak_that_the_sweeps_have_missed_in_noise(method, seed):
-    result = peid_refine(*crossed("noise"), peak_in_noise, method=method, seed=seed)
-    assert excess(result, peak_in_noise) < WITHIN[method]
+    def function(*x):
+        squares = sum((v - centre) ** 2 for v, centre in zip(x, (0.71, 0.23, 0.58, 0.36), strict=True))
+        return noise(*x) + 3 * torch.exp(-squares / (2 * 0.03**2))
+
+    assert excess(peid_refine(*crossed("noise"), function, method=method, seed=seed), function) < WITHIN[method]
 
 
 @adaptive

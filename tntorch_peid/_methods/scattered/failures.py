@@ -23,18 +23,20 @@ from .design import Batch
 from .ranks import Cut, widened
 from .systems import SOLVED_RANK, directly
 
-# The points hardly see a direction that lies mostly where the function fails. So the equations are ill-conditioned,
-# and their damping must fall with the relative residual, as in Levenberg and Marquardt's method.
-STEP_DAMPING, LEAST_STEP_DAMPING = 1e-3, 1e-13
+# A damped fit leaves alone a narrow direction that few points see. But it cannot resolve one that lies mostly where
+# the function fails, for which the damping must fall with the relative residual, as in Levenberg's method.
+REFIT_DAMPING, EXACT_DAMPING, LEAST_EXACT_DAMPING = 1e-2, 1e-3, 1e-13
 REFIT_PASSES, REFIT_GAIN = 50, 1.01
+CLEAR_GAIN = 0.1  # twice the scatter of a check
 GROWN_ROUNDS = 2  # they are the cheapest; after a single one, a small grid stays in a local minimum on 2 of 10 seeds
 
 
-def cut_on_the_points(fit: Fit, ranks: list[int], earlier: Train, rounds: int, sampler: Sampler) -> Cut:
-    """Return a train of these `ranks` for the `fit`'s points. `earlier` is the last of so many `rounds` before."""
-    cut = _refitted(nearest(fit.train, ranks), fit.batches)
-    if rounds < GROWN_ROUNDS:
-        cut = min(cut, _grown(fit, ranks, sampler), key=lambda own: own.size)
+def cut_on_the_points(task: Task, fit: Fit, earlier: Train, rounds: int) -> Cut:
+    """Return a train of the target's ranks for the `fit`'s points. `earlier` is the last of so many `rounds` before."""
+    cut = _refitted(nearest(fit.train, task.target.ranks), fit.batches, REFIT_DAMPING)
+    exact = _grown(cut, task.target.ranks, task.sampler) if rounds < GROWN_ROUNDS else _exactly(cut.train, cut)
+    if gain_on_new_points(task, cut.train, exact.train) > CLEAR_GAIN:  # overfitting looks like a gain at the old ones
+        cut = exact
     # The gain counts twice, since a refit keeps more of the sampling error than a cut. A loss is no convergence either.
     gain = abs(ratio(Fit.of(earlier, fit.batches).size, cut.size) ** 2 - 1)
     return Cut(_continued(cut.train, fit.batches), gain, cut)
@@ -51,18 +53,23 @@ def gain_on_new_points(task: Task, earlier: Train, later: Train) -> float:
 
 def _grown(fit: Fit, ranks: list[int], sampler: Sampler) -> Fit:
     """Return a fit to the same points whose ranks have grown from a constant, so that it inherits no stray part."""
-    data = fit.train[0].data
-    fit = _refitted(constant(shape_of(fit.train), fit.size_of_values, data.dtype, data.device), fit.batches)
-    for rank in (*range(2, min(max(ranks), SOLVED_RANK + 1)), max(ranks)):  # only exact solves repay a single step
-        fit = _refitted(widened(fit.train, [min(rank, most) for most in ranks], sampler).right, fit.batches)
+    data, size = fit.train[0].data, fit.size_of_values
+    fit = fit._replace(train=constant(shape_of(fit.train), size, data.dtype, data.device), size=size)
+    for rank in (*range(1, min(max(ranks), SOLVED_RANK + 1)), max(ranks)):  # only exact solves repay a single step
+        fit = _exactly(widened(fit.train, [min(rank, most) for most in ranks], sampler).right, fit)
     return fit
 
 
-def _refitted(train: Train, batches: Sequence[Batch]) -> Fit:
+def _exactly(train: Train, fit: Fit) -> Fit:
+    """Return the hardly damped fit of a `train` that is as close as this `fit`, to the same points."""
+    residual = min(1.0, ratio(fit.size, fit.size_of_values))
+    return _refitted(train, fit.batches, max(LEAST_EXACT_DAMPING, EXACT_DAMPING * residual))
+
+
+def _refitted(train: Train, batches: Sequence[Batch], damping: float) -> Fit:
     """Return the fit of the train's ranks, by direct solves."""
-    fit = Fit.of(_continued(train, batches), batches)
-    damping = max(LEAST_STEP_DAMPING, STEP_DAMPING * min(1.0, ratio(fit.size, fit.size_of_values)))
-    return fit.improved(Solver(partial(directly, damping=damping), REFIT_PASSES, REFIT_GAIN))
+    solver = Solver(partial(directly, damping=damping), REFIT_PASSES, REFIT_GAIN)
+    return Fit.of(_continued(train, batches), batches).improved(solver)
 
 
 def _continued(train: Train, batches: Sequence[Batch]) -> Train:

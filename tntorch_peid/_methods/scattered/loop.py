@@ -128,10 +128,10 @@ class _Run:
                     if allowance.may_renew and not source.samples.has_failures:
                         return richer.train, Stop.RUNNING
                     fit = richer
-            if source.samples.has_failures:
-                cut = cut_on_the_points(fit, self._ranks, self._cut, len(gains), task.sampler)
-            else:
-                cut = cut_on_the_grid(fit, self._ranks, self._cut)
+                if source.samples.has_failures:
+                    cut = cut_on_the_points(task, fit, self._cut, len(gains))
+                else:
+                    cut = cut_on_the_grid(fit, self._ranks, self._cut)
             self._take(cut, rival, kept - 1)
             gains.append(cut.gain * max(1, held / count))
             train, held = cut.fit.train, held + count
