@@ -18,7 +18,7 @@ from ..._algebra.train import Core, Train, right_orthogonal
 from ..._source.source import Source
 from .design import Batch, batch_size
 from .points import KEPT_MODES, Interface, last, matrices, single
-from .systems import SOLVED_RANK, System, steepest_descent
+from .systems import SOLVED_RANK, System, size_of, steepest_descent
 
 UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
 LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
@@ -27,7 +27,7 @@ LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still
 class Solver(NamedTuple):
     """How the least squares are solved."""
 
-    step: Callable[[torch.Size, Sequence[System]], tuple[Tensor, float]] = steepest_descent  # for one core
+    step: Callable[[Tensor, Sequence[System]], tuple[Tensor, float]] = steepest_descent  # for one core
     passes: int = 10  # at most
     gain: float = 1.04  # the factor by which a pass must lower the residual for another to follow
 
@@ -45,12 +45,12 @@ class Fit(NamedTuple):
         """Return `train` as it stands, with its residuals."""
         train = right_orthogonal(train)
         residuals = [_residual(_with_outputs(train, batch), batch) for batch in batches]
-        size = _root_mean_square(residuals)
+        size = size_of(residuals)
         return cls(train, batches, [single(own / (size or 1)) for own in residuals], size)
 
     @property
     def size_of_values(self) -> float:
-        return _root_mean_square([batch.values for batch in self.batches])
+        return size_of([batch.values for batch in self.batches])
 
     def worst(self) -> tuple[Tensor, float]:
         """Return the (1, d) point that has the largest residual, and its share of the sum of their squares."""
@@ -65,7 +65,7 @@ class Fit(NamedTuple):
         share = 1.0  # of the residuals, that is left
         for _ in range(solver.passes if self.size else 0):
             cores = right_orthogonal(_one_pass(cores, self.batches, residuals, self.size, solver))
-            before, share = share, _root_mean_square(residuals)
+            before, share = share, size_of(residuals)
             if share * solver.gain > before:
                 break
         if len(cores) > len(self.train):
@@ -88,10 +88,6 @@ def require_memory(source: Source, ranks: Sequence[int], count: int) -> None:
 def _with_outputs(train: Train, batch: Batch) -> Train:
     """Return the train with a last core for the outputs. A single output is a mode of size 1."""
     return train if len(train) > batch.points.modes else [*train, Core(train[0].data.new_ones(1, 1, 1))]
-
-
-def _root_mean_square(parts: Sequence[Tensor]) -> float:
-    return math.hypot(*(float(norm(part)) for part in parts)) / math.sqrt(sum(part.numel() for part in parts))
 
 
 def _weighted(left: Interface, batch: Batch) -> Tensor:
@@ -138,8 +134,8 @@ def _one_pass(
 def _change(slices: Tensor, systems: Sequence[System], solver: Solver) -> Tensor:
     """Return the change of the next core's (n, r, r') `slices`: the solver's step, and then shrinkage."""
     residuals = [system.residual for system in systems]
-    size, per_slice = _root_mean_square(residuals), sum(map(len, residuals)) / len(slices)
-    step, fall = solver.step(slices.shape, systems)
+    size, per_slice = size_of(residuals), sum(map(len, residuals)) / len(slices)
+    step, fall = solver.step(slices, systems)
     # A slice's error is the mean of its points' residuals after the step, each times a vector of mean square 1.
     left = size**2 - fall / sum(own.numel() for own in residuals)
     return step - _noise_in((slices + step).flatten(1), UNDERSTATED * max(0.0, left) / per_slice).view(slices.shape)

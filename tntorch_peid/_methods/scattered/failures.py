@@ -27,7 +27,7 @@ from .systems import SOLVED_RANK, directly
 # the function fails, for which the damping must fall with the relative residual, as in Levenberg's method.
 REFIT_DAMPING, EXACT_DAMPING, LEAST_EXACT_DAMPING = 1e-2, 1e-3, 1e-13
 REFIT_PASSES, REFIT_GAIN = 50, 1.01
-CLEAR_GAIN = 0.1  # twice the scatter of a check
+EXACT_GAIN = 0.1  # by which the exact fit must be closer: twice the scatter of a check
 GROWN_ROUNDS = 2  # they are the cheapest; after a single one, a small grid stays in a local minimum on 2 of 10 seeds
 
 
@@ -35,7 +35,7 @@ def cut_on_the_points(task: Task, fit: Fit, earlier: Train, rounds: int) -> Cut:
     """Return a train of the target's ranks for the `fit`'s points. `earlier` is the last of so many `rounds` before."""
     cut = _refitted(nearest(fit.train, task.target.ranks), fit.batches, REFIT_DAMPING)
     exact = _grown(cut, task.target.ranks, task.sampler) if rounds < GROWN_ROUNDS else _exactly(cut.train, cut)
-    if gain_on_new_points(task, cut.train, exact.train) > CLEAR_GAIN:  # overfitting looks like a gain at the old ones
+    if gain_on_new_points(task, cut.train, exact.train) > EXACT_GAIN:  # overfitting looks like a gain at the old ones
         cut = exact
     # The gain counts twice, since a refit keeps more of the sampling error than a cut. A loss is no convergence either.
     gain = abs(ratio(Fit.of(earlier, fit.batches).size, cut.size) ** 2 - 1)
@@ -68,8 +68,9 @@ def _exactly(train: Train, fit: Fit) -> Fit:
 
 def _refitted(train: Train, batches: Sequence[Batch], damping: float) -> Fit:
     """Return the fit of the train's ranks, by direct solves."""
-    solver = Solver(partial(directly, damping=damping), REFIT_PASSES, REFIT_GAIN)
-    return Fit.of(_continued(train, batches), batches).improved(solver)
+    fit = Fit.of(_continued(train, batches), batches)
+    step = partial(directly, damping=damping, prior=ratio(fit.size_of_values, fit.size))  # in the residuals' unit
+    return fit.improved(Solver(step, REFIT_PASSES, REFIT_GAIN))
 
 
 def _continued(train: Train, batches: Sequence[Batch]) -> Train:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..._algebra.linalg import norm, ratio
 from .design import Batch
 from .points import by_tile, double, squares, summed
 
@@ -61,12 +63,12 @@ class System:
         return entries.flatten(0, 1) * self._scales
 
 
-def steepest_descent(shape: torch.Size, systems: Sequence[System]) -> tuple[Tensor, float]:
-    """Return the best step along the gradient of each of the (n, r, r') slices, and the fall of the squared residuals.
+def steepest_descent(slices: Tensor, systems: Sequence[System]) -> tuple[Tensor, float]:
+    """Return the best step along the gradient of each of the (n, r, r') `slices`, and the squared residuals' fall.
 
     That is nearly the solution, since leverage sampling makes each slice's normal equations nearly the identity.
     """
-    gradient = systems[0].residual.new_zeros(shape)
+    gradient = systems[0].residual.new_zeros(slices.shape)
     for system in systems:
         system.add_adjoint(gradient, system.residual_at_next_core())
     slopes = squares(gradient).sum((1, 2))
@@ -77,22 +79,29 @@ def steepest_descent(shape: torch.Size, systems: Sequence[System]) -> tuple[Tens
     return gradient * factors[:, None, None], float(slopes @ factors)
 
 
-def directly(shape: torch.Size, systems: Sequence[System], damping: float) -> tuple[Tensor, float]:
-    """Return the solution of each slice's damped normal equations, and the fall of the squared residuals.
+def directly(slices: Tensor, systems: Sequence[System], damping: float, prior: float) -> tuple[Tensor, float]:
+    """Return the step that solves each slice's normal equations, and the fall of the squared residuals.
 
-    The `damping` is relative to the points of a slice, whose count is about the mean eigenvalue. A large slice takes
-    one step of block Gauss-Seidel over its columns, which keeps the cost linear in its entries.
+    The `damping` is relative to the points of a slice, whose count is about the mean eigenvalue. A Gaussian prior
+    expects the train to have the root mean square `prior`, which removes a larger part that no point sees. A large
+    slice takes one step of block Gauss-Seidel over its columns, which keeps the cost linear in its entries.
     """
-    residuals = [system.residual_at_next_core() for system in systems]
-    solution, fall, width = residuals[0].new_zeros(shape), 0.0, max(1, SOLVED_RANK**2 // shape[1])
-    per_slice = sum(len(system.residual) for system in systems) / shape[0]
-    for first in range(0, shape[2], width):
+    residuals, (n, rank, end) = [system.residual_at_next_core() for system in systems], slices.shape
+    solution, fall, width = residuals[0].new_zeros(slices.shape), 0.0, max(1, SOLVED_RANK**2 // rank)
+    ridge = min(1.0, ratio(size_of([system.residual for system in systems]), prior)) ** 2 * rank * end
+    diagonal = ridge + damping * sum(len(system.residual) for system in systems) / n
+    for first in range(0, end, width):
         block = solution[:, :, (columns := slice(first, first + width))]
-        moments = double(torch.zeros_like(block)).view(len(block), -1, 1)
-        gram = torch.diag_embed(moments[:, :, 0] + damping * per_slice)
+        moments = -ridge * double(slices[:, :, columns]).reshape(n, -1, 1)
+        gram = torch.diag_embed(torch.full_like(moments[:, :, 0], diagonal))
         for system, own in zip(systems, residuals, strict=True):
             system.add_normal_equations(gram, moments, columns, own - system.image(solution) if first else own)
         step = torch.linalg.solve(gram, moments)
         block.copy_(step.view(block.shape))
         fall += float((step.conj() * moments).sum().real)
     return solution, fall
+
+
+def size_of(parts: Sequence[Tensor]) -> float:
+    """Return the root mean square of the entries of all `parts`."""
+    return math.hypot(*(float(norm(part)) for part in parts)) / math.sqrt(sum(part.numel() for part in parts))
