@@ -1,5 +1,6 @@
 """Runs at given ranks on kinks, jumps and noise: their evaluations, and their error against TT-SVD's."""
 
+import dataclasses
 import functools
 import math
 import statistics
@@ -282,6 +283,21 @@ def test_failures_beside_slices_that_have_few_points(region, shape, rank, seed):
     with pytest.warns(PeidWarning, match="failed at"):
         result = peid_cross(failing_outside(works, function), domain, ranks_tt=rank, on_failure="skip", seed=seed)
     assert excess_within(works, result, function, domain) < 1.08  # unregularised, the cores grow without bound
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
+def test_a_fit_beside_failures_recovers_from_sweeps_that_have_diverged(monkeypatch, seed):
+    def diverged(task, allowance, swept, run=loop._Run):
+        cores = [1e4 * task.sampler.gaussian(*shape, dtype=torch.float64) for shape in ((1, 300, 5), (5, 700, 1))]
+        return run(task, allowance, dataclasses.replace(swept, train=from_cores(cores, torch.float64)))
+
+    monkeypatch.setattr(loop, "_Run", diverged)
+    function, works = lambda x, y: (1.2 * x + y - 1.1).abs(), lambda x, y: x + y < 1.64
+    domain = [torch.linspace(0, 1, size) for size in (300, 700)]
+    with pytest.warns(PeidWarning, match="failed at"):
+        result = peid_cross(failing_outside(works, function), domain, ranks_tt=5, on_failure="skip", seed=seed)
+    assert excess_within(works, result, function, domain) < 1.04
 
 
 @pytest.mark.parametrize("seed", SEEDS)
