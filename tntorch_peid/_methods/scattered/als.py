@@ -18,7 +18,7 @@ from ..._algebra.train import Core, Train, right_orthogonal
 from ..._source.source import Source
 from .design import Batch, batch_size
 from .points import KEPT_MODES, Interface, last, matrices, single
-from .systems import SOLVED_RANK, System, size_of, steepest_descent
+from .systems import SOLVED_RANK, Problem, System, size_of, steepest_descent
 
 UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
 LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
@@ -27,7 +27,7 @@ LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still
 class Solver(NamedTuple):
     """How the least squares are solved."""
 
-    step: Callable[[Tensor, Sequence[System]], tuple[Tensor, float]] = steepest_descent  # for one core
+    step: Callable[[Problem], tuple[Tensor, float]] = steepest_descent  # for one core
     passes: int = 10  # at most
     gain: float = 1.04  # the factor by which a pass must lower the residual for another to follow
 
@@ -135,7 +135,7 @@ def _change(slices: Tensor, systems: Sequence[System], solver: Solver) -> Tensor
     """Return the change of the next core's (n, r, r') `slices`: the solver's step, and then shrinkage."""
     residuals = [system.residual for system in systems]
     size, per_slice = size_of(residuals), sum(map(len, residuals)) / len(slices)
-    step, fall = solver.step(slices, systems)
+    step, fall = solver.step(Problem(slices, systems, size, per_slice))
     # A slice's error is the mean of its points' residuals after the step, each times a vector of mean square 1.
     left = size**2 - fall / sum(own.numel() for own in residuals)
     return step - _noise_in((slices + step).flatten(1), UNDERSTATED * max(0.0, left) / per_slice).view(slices.shape)

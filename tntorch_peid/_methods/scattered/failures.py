@@ -33,13 +33,14 @@ GROWN_ROUNDS = 2  # they are the cheapest; after a single one, a small grid stay
 
 def cut_on_the_points(task: Task, fit: Fit, earlier: Train, rounds: int) -> Cut:
     """Return a train of the target's ranks for the `fit`'s points. `earlier` is the last of so many `rounds` before."""
-    cut = _refitted(nearest(fit.train, task.target.ranks), fit.batches, REFIT_DAMPING)
-    exact = _grown(cut, task.target.ranks, task.sampler) if rounds < GROWN_ROUNDS else _exactly(cut.train, cut)
+    ranks, batches = task.target.ranks, fit.batches
+    cut = _refitted(nearest(fit.train, ranks), batches, REFIT_DAMPING)
+    exact = _grown(cut, ranks, task.sampler) if rounds < GROWN_ROUNDS else _refitted(cut.train, batches, _damping(cut))
     if gain_on_new_points(task, cut.train, exact.train) > EXACT_GAIN:  # overfitting looks like a gain at the old ones
         cut = exact
     # The gain counts twice, since a refit keeps more of the sampling error than a cut. A loss is no convergence either.
-    gain = abs(ratio(Fit.of(earlier, fit.batches).size, cut.size) ** 2 - 1)
-    return Cut(_continued(cut.train, fit.batches), gain, cut)
+    gain = abs(ratio(Fit.of(earlier, batches).size, cut.size) ** 2 - 1)
+    return Cut(_continued(cut.train, batches), gain, cut)
 
 
 def gain_on_new_points(task: Task, earlier: Train, later: Train) -> float:
@@ -53,17 +54,17 @@ def gain_on_new_points(task: Task, earlier: Train, later: Train) -> float:
 
 def _grown(fit: Fit, ranks: list[int], sampler: Sampler) -> Fit:
     """Return a fit to the same points whose ranks have grown from a constant, so that it inherits no stray part."""
-    data, size = fit.train[0].data, fit.size_of_values
-    fit = fit._replace(train=constant(shape_of(fit.train), size, data.dtype, data.device), size=size)
+    data = fit.train[0].data
+    train, damping = constant(shape_of(fit.train), fit.size_of_values, data.dtype, data.device), EXACT_DAMPING
     for rank in (*range(1, min(max(ranks), SOLVED_RANK + 1)), max(ranks)):  # only exact solves repay a single step
-        fit = _exactly(widened(fit.train, [min(rank, most) for most in ranks], sampler).right, fit)
+        fit = _refitted(widened(train, [min(rank, most) for most in ranks], sampler).right, fit.batches, damping)
+        train, damping = fit.train, _damping(fit)
     return fit
 
 
-def _exactly(train: Train, fit: Fit) -> Fit:
-    """Return the hardly damped fit of a `train` that is as close as this `fit`, to the same points."""
-    residual = min(1.0, ratio(fit.size, fit.size_of_values))
-    return _refitted(train, fit.batches, max(LEAST_EXACT_DAMPING, EXACT_DAMPING * residual))
+def _damping(fit: Fit) -> float:
+    """Return the damping of an exact fit that follows this one."""
+    return max(LEAST_EXACT_DAMPING, EXACT_DAMPING * min(1.0, ratio(fit.size, fit.size_of_values)))
 
 
 def _refitted(train: Train, batches: Sequence[Batch], damping: float) -> Fit:

@@ -54,11 +54,6 @@ def single(x: Tensor) -> Tensor:
     return x.to(torch.complex64 if x.is_complex() else torch.float32)
 
 
-def double(x: Tensor) -> Tensor:
-    """Return `x` in double precision."""
-    return x.to(torch.promote_types(x.dtype, torch.float64))
-
-
 def matrices(core: Core) -> Tensor:
     """Return the (n, r, r') slices of a core."""
     return core.slices().transpose(0, 1).contiguous()

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import norm, ratio
+from ..._algebra.linalg import norm, ratio, widened
 from .design import Batch
-from .points import by_tile, double, squares, summed
+from .points import by_tile, squares, summed
 
 SOLVED_RANK = 10  # up to which a slice is solved for at once; each point then costs the rank's fourth power
 
@@ -43,10 +44,10 @@ class System:
 
     def add_normal_equations(self, gram: Tensor, moments: Tensor, columns: slice, entries: Tensor) -> None:
         """Add those of each slice's `columns`, for the right side `entries`. They need double precision."""
-        tiles, right = self._batch.points.tiles(self._mode), double(self._right[columns] * self._scales)
-        design = by_tile((double(self.left.vectors)[:, None] * right).flatten(0, 1), tiles)
+        tiles, right = self._batch.points.tiles(self._mode), widened(self._right[columns] * self._scales)
+        design = by_tile((widened(self.left.vectors)[:, None] * right).flatten(0, 1), tiles)
         tiles.add_to(gram, design.conj() @ design.mT)
-        tiles.add_to(moments, design.conj() @ double(entries).view(len(design), -1, 1))
+        tiles.add_to(moments, design.conj() @ widened(entries).view(len(design), -1, 1))
 
     def move_on(self, change: Tensor, orthonormal: Tensor) -> None:
         """Take the core's `change` into the residual, and its `orthonormal` factor into the left interface."""
@@ -63,12 +64,22 @@ class System:
         return entries.flatten(0, 1) * self._scales
 
 
-def steepest_descent(slices: Tensor, systems: Sequence[System]) -> tuple[Tensor, float]:
-    """Return the best step along the gradient of each of the (n, r, r') `slices`, and the squared residuals' fall.
+class Problem(NamedTuple):
+    """The least squares of one core, on all batches."""
+
+    slices: Tensor  # (n, r, r'), as they stand
+    systems: Sequence[System]
+    size: float  # the root mean square of the residuals
+    per_slice: float  # the mean number of points
+
+
+def steepest_descent(problem: Problem) -> tuple[Tensor, float]:
+    """Return the best step along the gradient of each slice, and the fall of the squared residuals.
 
     That is nearly the solution, since leverage sampling makes each slice's normal equations nearly the identity.
     """
-    gradient = systems[0].residual.new_zeros(slices.shape)
+    systems = problem.systems
+    gradient = systems[0].residual.new_zeros(problem.slices.shape)
     for system in systems:
         system.add_adjoint(gradient, system.residual_at_next_core())
     slopes = squares(gradient).sum((1, 2))
@@ -79,21 +90,21 @@ def steepest_descent(slices: Tensor, systems: Sequence[System]) -> tuple[Tensor,
     return gradient * factors[:, None, None], float(slopes @ factors)
 
 
-def directly(slices: Tensor, systems: Sequence[System], damping: float, prior: float) -> tuple[Tensor, float]:
+def directly(problem: Problem, damping: float, prior: float) -> tuple[Tensor, float]:
     """Return the step that solves each slice's normal equations, and the fall of the squared residuals.
 
     The `damping` is relative to the points of a slice, whose count is about the mean eigenvalue. A Gaussian prior
     expects the train to have the root mean square `prior`, which removes a larger part that no point sees. A large
     slice takes one step of block Gauss-Seidel over its columns, which keeps the cost linear in its entries.
     """
+    slices, systems, size, per_slice = problem
     residuals, (n, rank, end) = [system.residual_at_next_core() for system in systems], slices.shape
     solution, fall, width = residuals[0].new_zeros(slices.shape), 0.0, max(1, SOLVED_RANK**2 // rank)
-    ridge = min(1.0, ratio(size_of([system.residual for system in systems]), prior)) ** 2 * rank * end
-    diagonal = ridge + damping * sum(len(system.residual) for system in systems) / n
+    ridge = min(1.0, ratio(size, prior)) ** 2 * rank * end
     for first in range(0, end, width):
         block = solution[:, :, (columns := slice(first, first + width))]
-        moments = -ridge * double(slices[:, :, columns]).reshape(n, -1, 1)
-        gram = torch.diag_embed(torch.full_like(moments[:, :, 0], diagonal))
+        moments = -ridge * slices[:, :, columns].reshape(n, -1, 1)
+        gram = torch.diag_embed(torch.full_like(moments[:, :, 0], ridge + damping * per_slice))
         for system, own in zip(systems, residuals, strict=True):
             system.add_normal_equations(gram, moments, columns, own - system.image(solution) if first else own)
         step = torch.linalg.solve(gram, moments)
