@@ -14,7 +14,7 @@ from tntorch_peid._api import call
 from ..support import axes, random_cores, unwarned
 
 # If a digest changes, raise CHOICES_VERSION and put the new number and digests here.
-VERSION = 31
+VERSION = 32
 DIGESTS = {
     "eps": "933caad9",
     "input": "ecfcc000",

@@ -13,10 +13,14 @@ import torch
 from cases import judge, rough
 from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, problems
 from tntorch_peid._algebra.rounding import nearest
-from tntorch_peid._algebra.train import from_cores
+from tntorch_peid._algebra.train import from_cores, to_dense
 from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance
 from tntorch_peid._methods.pace import Pace
 from tntorch_peid._methods.scattered import loop
+from tntorch_peid._methods.scattered.als import Fit, Solver
+from tntorch_peid._methods.scattered.design import Batch
+from tntorch_peid._methods.scattered.points import Points
+from tntorch_peid._methods.scattered.systems import directly
 
 from ..support import (
     Counted,
@@ -32,6 +36,7 @@ from ..support import (
     error,
     failing_after,
     full,
+    random_cores,
     ranks,
     same_cross,
     unwarned,
@@ -330,6 +335,18 @@ def test_complex_outputs_beside_a_corner_that_fails(rank):
     truth, mask = function(*points), works(*points)
     closest = judge.full(judge.tt_svd(truth, ranks(result)))
     assert is_fitted(info) and distance(full(result)[mask], truth[mask]) < 1.08 * distance(closest[mask], truth[mask])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hardly_damped_slice_of_a_high_rank_is_solved_in_one_pass(seed, dtype):
+    shape, bonds = (16, 3, 16), (16, 16)  # the outer cores are square, so the middle one alone can match any values
+    start, truth = (random_cores(shape, bonds, dtype, 2 * seed + k) for k in (0, 1))
+    truth, works = judge.full(truth), torch.rand(shape, generator=torch.Generator().manual_seed(seed)) < 0.7
+    batch = Batch(Points(works.nonzero(), 16), torch.ones(int(works.sum())), truth[works][:, None])
+    solver = Solver(functools.partial(directly, damping=1e-10, prior=math.inf), passes=1)
+    fit = Fit.of(from_cores(start, dtype), [batch]).improved(solver)
+    assert distance(to_dense(fit.train).view(shape)[works], truth[works]) < 1e-3
 
 
 @adaptive

@@ -26,7 +26,7 @@ from .._source.source import Source
 from .._source.state import in_forward_mode, require_no_transform
 from .options import Options, checked_seed, optional_number, per_bond, skips_failures
 
-CHOICES_VERSION = 31  # part of a run's identity: raise it when a method comes to choose differently
+CHOICES_VERSION = 32  # part of a run's identity: raise it when a method comes to choose differently
 FINGERPRINT = 8, 4  # entries of an input, and their digits: they tell inputs apart, but not roundings of one
 
 

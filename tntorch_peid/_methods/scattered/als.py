@@ -18,7 +18,7 @@ from ..._algebra.train import Core, Train, right_orthogonal
 from ..._source.source import Source
 from .design import Batch, batch_size
 from .points import KEPT_MODES, Interface, last, matrices, single
-from .systems import SOLVED_RANK, Problem, System, size_of, steepest_descent
+from .systems import LEAST_DIRECT_DAMPING, Problem, System, size_of, solved_rank, steepest_descent
 
 UNDERSTATED = 1.2  # the factor by which the residuals of a fit understate the variance
 LEAST_KEPT = 0.02  # of a direction that is shrunk, so that a weak one can still grow in later passes
@@ -79,7 +79,8 @@ def require_memory(source: Source, ranks: Sequence[int], count: int) -> None:
     stored = min(modes, KEPT_MODES) + (modes // KEPT_MODES).bit_length() + 1
     each = stored * (max(ranks) * min(outputs, ranks[-1]) + 6) + 6 * outputs + modes // 2
     # Where the function fails, a direct solve holds one batch's equations, and a few Gram matrices for each index.
-    unknowns = min(max(a * b for a, b in pairwise([1, *ranks, 1])), SOLVED_RANK**2) * source.samples.has_failures
+    largest = solved_rank(LEAST_DIRECT_DAMPING) ** 2 * source.samples.has_failures
+    unknowns = min(max(a * b for a, b in pairwise([1, *ranks, 1])), largest)
     rows = min(count, batch_size(source.grid, max(ranks))) * min(outputs, ranks[-1])
     rows += 3 * max(source.grid.sizes) * unknowns
     source.memory.require("Lower the ranks", interfaces=count * each, equations=rows * unknowns)

@@ -21,11 +21,11 @@ from ..task import Task
 from .als import Fit, Solver
 from .design import Batch
 from .ranks import Cut, widened
-from .systems import SOLVED_RANK, directly
+from .systems import LEAST_DIRECT_DAMPING, directly, solved_rank
 
 # A damped fit leaves alone a narrow direction that few points see. But it cannot resolve one that lies mostly where
 # the function fails, for which the damping must fall with the relative residual, as in Levenberg's method.
-REFIT_DAMPING, EXACT_DAMPING, LEAST_EXACT_DAMPING = 1e-2, 1e-3, 1e-13
+REFIT_DAMPING, EXACT_DAMPING = 1e-2, 1e-3
 REFIT_PASSES, REFIT_GAIN = 50, 1.01
 EXACT_GAIN = 0.1  # by which the exact fit must be closer: twice the scatter of a check
 GROWN_ROUNDS = 2  # they are the cheapest; after a single one, a small grid stays in a local minimum on 2 of 10 seeds
@@ -54,9 +54,10 @@ def gain_on_new_points(task: Task, earlier: Train, later: Train) -> float:
 
 def _grown(fit: Fit, ranks: list[int], sampler: Sampler) -> Fit:
     """Return a fit to the same points whose ranks have grown from a constant, so that it inherits no stray part."""
-    data = fit.train[0].data
+    data, rank = fit.train[0].data, 0
     train, damping = constant(shape_of(fit.train), fit.size_of_values, data.dtype, data.device), EXACT_DAMPING
-    for rank in (*range(1, min(max(ranks), SOLVED_RANK + 1)), max(ranks)):  # only exact solves repay a single step
+    while rank < max(ranks):
+        rank = rank + 1 if rank < solved_rank(damping) else max(ranks)  # only exact solves repay a single step
         fit = _refitted(widened(train, [min(rank, most) for most in ranks], sampler).right, fit.batches, damping)
         train, damping = fit.train, _damping(fit)
     return fit
@@ -64,7 +65,7 @@ def _grown(fit: Fit, ranks: list[int], sampler: Sampler) -> Fit:
 
 def _damping(fit: Fit) -> float:
     """Return the damping of an exact fit that follows this one."""
-    return max(LEAST_EXACT_DAMPING, EXACT_DAMPING * min(1.0, ratio(fit.size, fit.size_of_values)))
+    return max(LEAST_DIRECT_DAMPING, EXACT_DAMPING * min(1.0, ratio(fit.size, fit.size_of_values)))
 
 
 def _refitted(train: Train, batches: Sequence[Batch], damping: float) -> Fit:

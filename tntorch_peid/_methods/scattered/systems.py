@@ -13,7 +13,9 @@ from ..._algebra.linalg import norm, ratio, widened
 from .design import Batch
 from .points import by_tile, squares, summed
 
-SOLVED_RANK = 10  # up to which a slice is solved for at once; each point then costs the rank's fourth power
+SOLVED_RANK = 10  # up to which a slice is solved for at once, whatever the damping
+RANK_PER_DIGIT = 2  # of the damping; at rank 12 and a damping of 1e-10, two blocks lose a factor of 20 in the error
+LEAST_DIRECT_DAMPING = 1e-13
 
 
 class System:
@@ -90,6 +92,14 @@ def steepest_descent(problem: Problem) -> tuple[Tensor, float]:
     return gradient * factors[:, None, None], float(slopes @ factors)
 
 
+def solved_rank(damping: float) -> int:
+    """Return the rank up to which a slice is solved for at once. Each point then costs the rank's fourth power.
+
+    Smaller blocks are cheaper, but they converge the more slowly the less they are damped.
+    """
+    return max(SOLVED_RANK, int(-RANK_PER_DIGIT * math.log10(damping)))
+
+
 def directly(problem: Problem, damping: float, prior: float) -> tuple[Tensor, float]:
     """Return the step that solves each slice's normal equations, and the fall of the squared residuals.
 
@@ -99,7 +109,7 @@ def directly(problem: Problem, damping: float, prior: float) -> tuple[Tensor, fl
     """
     slices, systems, size, per_slice = problem
     residuals, (n, rank, end) = [system.residual_at_next_core() for system in systems], slices.shape
-    solution, fall, width = residuals[0].new_zeros(slices.shape), 0.0, max(1, SOLVED_RANK**2 // rank)
+    solution, fall, width = residuals[0].new_zeros(slices.shape), 0.0, max(1, solved_rank(damping) ** 2 // rank)
     ridge = min(1.0, ratio(size, prior)) ** 2 * rank * end
     for first in range(0, end, width):
         block = solution[:, :, (columns := slice(first, first + width))]
