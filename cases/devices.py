@@ -82,6 +82,20 @@ def crossed(
     return _error(result, _dense(smooth if function is holed else function), device), info
 
 
+def beside_failures(device: str, seed: int, rank: int = 4) -> tuple[float, dict]:
+    """Return the error on a kink over that of TT-SVD, both where the function works."""
+
+    def function(x: Tensor) -> Tensor:
+        return rough.kink(x).masked_fill(holed(x).isnan(), torch.nan)
+
+    options = {"function_arg": "matrix", "seed": seed, "return_info": True, "suppress_warnings": True}
+    result, info = peid_cross(function, _domain(device), ranks_tt=rank, on_failure="skip", **options)
+    truth, works = _dense(rough.kink), ~_dense(holed).isnan()
+    trains = [core.cpu() for core in result.cores], judge.tt_svd(truth, [rank] * 3)
+    ours, best = (judge.distance(judge.full(cores)[works], truth[works]) for cores in trains)
+    return ours / best, info
+
+
 def of_trains(device: str, seed: int) -> tuple[float, dict]:
     torch.manual_seed(seed)
     train = tn.rand([N] * D, ranks_tt=2) + 1
@@ -162,6 +176,7 @@ CALLS = {
     "gradient, seq": _call(1e-5, gradient, method="seq"),
     "a small budget": _call(1e-2, crossed, smooth, max_evals=200),
     "failed points": _call(1e-4, crossed, holed, on_failure="skip"),
+    "failed points, given ranks": _call(1.08, beside_failures),
     "a cache and an executor": _call(1e-5, cached),
     "a function of a train": _call(1e-6, of_trains),
     "greedy_cross, tt_sketch and cur": _call(1e-5, baselines),
