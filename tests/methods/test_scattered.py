@@ -15,6 +15,7 @@ from tntorch_peid import PeidWarning, SampleCache, peid_cross, peid_refine, prob
 from tntorch_peid._algebra.rounding import nearest
 from tntorch_peid._algebra.train import from_cores, to_dense
 from tntorch_peid._methods.allowance import AUTO_TERMS, Allowance, OverAllowance
+from tntorch_peid._methods.fast import loop as fast_loop
 from tntorch_peid._methods.pace import Pace
 from tntorch_peid._methods.scattered import loop
 from tntorch_peid._methods.scattered.als import Fit, Solver
@@ -123,6 +124,18 @@ def test_a_small_train_has_a_floor(method, rank):
     truth = dense(jump, domain)
     assert info["nsamples"] <= max(40_000, PROMISE[method] * sum(core.numel() for core in result.cores))
     assert error(result, truth) < 1.03 * best(truth, [rank] * 3)
+
+
+def test_the_checks_of_a_large_fast_run_grow_to_a_bound(monkeypatch):
+    sizes = []
+
+    def checked(candidate, count, original=fast_loop.checked):
+        sizes.append(count)
+        return original(candidate, count)
+
+    monkeypatch.setattr(fast_loop, "checked", checked)
+    peid_cross(kink, axes(4, 600), ranks_tt=RANK, method="fast", seed=0)  # a million samples before the second check
+    assert sizes[0] < max(sizes) <= 2000
 
 
 @adaptive

@@ -13,6 +13,8 @@ FIRST_POINTS = 32  # enough to show the values' kind, whether most fail, and a p
 LEAST_CHECK = 128  # points, for an error to within about 10%
 MOST_CHECK = 8  # times as many, where the verdict is in doubt
 CHECK_SHARE = 0.01  # of the samples so far, for the checks and probes that grow with a run
+# Samples, beyond which the checks and probes of a rough run grow no more. A draw costs as much as a whole core.
+MOST_SCALE = 200_000
 BUDGET_CHECKS = 40  # a check takes at most one part in so many of a budget, since a run makes several
 AMPLE = 4  # times the samples so far; a budget with so much left affords a full step
 FEW_BATCHES = 4  # a cross takes dozens of requests, which so small a budget does not mean to pay for

@@ -23,6 +23,7 @@ from ..._source.domain import TrainsDomain
 from ..allowance import OverAllowance
 from ..check import HALVED, WORST_POINTS, Check
 from ..incumbent import Incumbent
+from ..pace import MOST_SCALE
 from ..search.ascent import large_value
 from ..stop import Stop
 from ..target import WORTHWHILE
@@ -175,7 +176,7 @@ class Run:
         pace, count = self._task.pace, self._task.pace.fast_check
         # After a failed check, what is left of a jump's error lies at few points. Missing those would skip the fit.
         if self._task.allowance is not None and self._best is not None:
-            count = max(count, pace.check(self._source.samples.count))
+            count = max(count, pace.check(min(self._source.samples.count, MOST_SCALE)))
         with self._keeping(check=False):
             count = int(max(1, min(count, self._budget.available())))
             check, latest = checked(latest.with_tolerance(), count)

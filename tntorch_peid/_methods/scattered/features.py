@@ -15,14 +15,13 @@ from ..._algebra.train import Train, add, entries, from_cores
 from ..._errors import OverBudget
 from ..._source.patch import Patch
 from ..check import WORST_POINTS, Check
+from ..pace import MOST_SCALE
 from ..search.driver import Search
 from ..search.scene import Sets
 from ..task import Task
 from .als import Fit
 
 DOMINANT = 0.1  # of the squared residuals, that a single point holds if it has met a feature
-# Samples, beyond which the check and the probes grow no more. Each of their draws costs as much as a mode has points.
-MOST_SCALE = 200_000
 
 
 def with_outliers(task: Task, fit: Fit) -> Fit:

@@ -14,6 +14,7 @@ from ..._errors import OverBudget, OverMemory
 from ..allowance import Allowance, OverAllowance, Terms
 from ..check import CHECK_POINTS, Check, difference
 from ..incumbent import Incumbent
+from ..pace import MOST_SCALE
 from ..regression.guess import with_guess
 from ..search.driver import Search
 from ..stop import Stop
@@ -23,7 +24,7 @@ from ..whole_grid import whole_grid
 from .als import Fit, require_memory
 from .design import Batch, sampled
 from .failures import cut_on_the_points, gain_on_new_points
-from .features import MOST_SCALE, with_finds, with_outliers
+from .features import with_finds, with_outliers
 from .ranks import Cut, cut_on_the_grid, gain, widened
 
 FOR_POINTS = 0.85  # of the fit's allowance; its check and its search take the rest
